@@ -1,0 +1,3 @@
+from climdown.cli.app import main
+
+main()

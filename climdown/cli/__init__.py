@@ -1,0 +1,1 @@
+"""The commands: options, messages and progress, and no numerics."""

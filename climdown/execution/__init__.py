@@ -1,0 +1,1 @@
+"""Running a plan chunk by chunk: on threads, on a cluster, or lazily."""

@@ -1,0 +1,67 @@
+"""What a job hands over to be run: an empty output, and the functions that fill it chunk by chunk."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from climdown.variables.conservation import Drift
+
+Region = tuple[slice, ...]
+
+
+@dataclass(frozen=True)
+class Block:
+    """One finished chunk: the values of each variable, and how well those values conserve the input."""
+
+    values: Mapping[str, np.ndarray]
+    drift: Mapping[str, Drift] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Producer:
+    """Makes the variables `names`, which share their dimensions, in regular chunks.
+
+    `compute` is picklable, safe to call from several threads, and gives the same values for a region
+    whenever and wherever it is called.
+    """
+
+    names: tuple[str, ...]
+    chunks: tuple[int, ...]
+    compute: Callable[[Region], Block]
+
+    def regions(self, shape: Sequence[int]) -> Iterator[Region]:
+        """The chunks that cover `shape`, last dimension fastest."""
+        cuts = [
+            [slice(start, min(start + step, size)) for start in range(0, size, step)]
+            for size, step in zip(shape, self.chunks, strict=True)
+        ]
+        return itertools.product(*cuts)
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A whole output, not yet computed.
+
+    Variables of `template` that a producer names are placeholders; the others are written as they are.
+    `options` (JSON values) is all that decides the result besides the input and the model.
+    `memory` is the bytes that one call of a producer is expected to need.
+    """
+
+    operation: str
+    template: xr.Dataset
+    producers: Sequence[Producer]
+    options: Mapping[str, Any]
+    model_name: str
+    model_checksum: str | None
+    memory: int
+
+
+def placeholder(shape: Sequence[int], dtype: np.typing.DTypeLike = np.float32) -> np.ndarray:
+    """An array of that shape that takes no memory."""
+    return np.broadcast_to(np.zeros((), dtype), tuple(shape))

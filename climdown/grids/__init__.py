@@ -1,0 +1,1 @@
+"""Horizontal grids: cells, areas, tiles and targets."""

@@ -1,0 +1,1 @@
+"""Networks and constraints, on tensors alone."""

@@ -1,0 +1,1 @@
+"""What is known without data: terrain, sun and tide."""

@@ -1,0 +1,29 @@
+"""What the training loop needs to know about a task."""
+
+from __future__ import annotations
+
+from typing import Protocol
+
+import numpy as np
+import torch
+
+from climdown.io.checkpoints import Header
+
+
+class Task(Protocol):
+    """A network, with the data to fit it to and the data to judge it by."""
+
+    network: torch.nn.Module
+    header: Header  # `training` lists the data; the loop adds the recipe and the score
+
+    def loss(self, rng: np.random.Generator, progress: float) -> torch.Tensor:
+        """The loss of one batch, drawn by `rng` alone. `progress` runs from 0 to 1 over the training."""
+
+    def validate(self) -> float:
+        """RMSE on the held-out data as a ratio to the plain method's, with the network as it is now."""
+
+    def finish(self) -> tuple[dict[str, np.ndarray], float] | None:
+        """Fit whatever is solved in closed form on top of the best weights.
+
+        Returns the further tensors to store and the validation score with them, or None if there are none.
+        """

@@ -1,0 +1,1 @@
+"""What a variable means: its kind, its bounds and its time axis."""

@@ -1,0 +1,59 @@
+"""How far an output is from conserving its input."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+METHOD = "conservation_method"
+MAX_ERROR = "conservation_max_error"
+MEAN_ERROR = "conservation_mean_error"
+TOLERANCE = 2e-6  # of the input's largest magnitude: a few float32 roundings
+
+
+@dataclass(frozen=True)
+class Drift:
+    """Absolute errors over coarse cells, as sums that add up across chunks."""
+
+    largest: float = 0.0
+    total: float = 0.0
+    count: int = 0
+    magnitude: float = 0.0  # the input's largest
+
+    @classmethod
+    def of(cls, error: np.ndarray, given: np.ndarray) -> Drift:
+        """From the error of each coarse cell and its given value. Missing cells do not count."""
+        valid = np.isfinite(error)
+        if not valid.all():
+            error, given = error[valid], given[valid]
+        if not error.size:
+            return cls()
+        error = np.abs(error)
+        return cls(float(error.max()), float(error.sum(dtype="f8")), error.size, float(np.abs(given).max()))
+
+    def __add__(self, other: Drift) -> Drift:
+        return Drift(
+            max(self.largest, other.largest),
+            self.total + other.total,
+            self.count + other.count,
+            max(self.magnitude, other.magnitude),
+        )
+
+    @property
+    def mean(self) -> float:
+        return self.total / self.count if self.count else 0.0
+
+    def attributes(self) -> dict[str, float]:
+        """The errors as a variable's attributes, in the variable's units."""
+        return {MAX_ERROR: self.largest, MEAN_ERROR: self.mean}
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """What `climdown check` found for one variable. It passed if there are no `faults`."""
+
+    name: str
+    method: str
+    drift: Drift
+    faults: tuple[str, ...]

@@ -1,0 +1,39 @@
+"""What kind of thing a variable measures, which decides how it may be refined."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from enum import StrEnum
+
+
+class Kind(StrEnum):
+    """How values combine."""
+
+    CONTINUOUS = "continuous"  # a cell's value is the area mean of its parts
+    TOTAL = "total"  # a cell's value is the sum of its parts: area, population
+    DIRECTION = "direction"  # an angle on a circle
+    CATEGORY = "category"  # a class or flag: copied, never blended
+
+
+class Family(StrEnum):
+    """The physical family, as far as the models care."""
+
+    OTHER = "other"
+    TEMPERATURE = "temperature"  # of air, dew point or surface
+    VELOCITY = "velocity"  # a signed component of wind, current or transport
+    PRESSURE = "pressure"
+    PRECIPITATION = "precipitation"
+    MOISTURE = "moisture"
+    SUNSHINE = "sunshine"  # shortwave radiation: zero at night
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """A variable's meaning. `lower` and `upper` are physical bounds; `period` is a direction's full turn."""
+
+    kind: Kind = Kind.CONTINUOUS
+    family: Family = Family.OTHER
+    lower: float = -math.inf
+    upper: float = math.inf
+    period: float = 360.0
