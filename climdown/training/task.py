@@ -19,11 +19,11 @@ class Task(Protocol):
     def loss(self, rng: np.random.Generator, progress: float) -> torch.Tensor:
         """The loss of one batch, drawn by `rng` alone. `progress` runs from 0 to 1 over the training."""
 
-    def validate(self) -> float:
-        """RMSE on the held-out data as a ratio to the plain method's, with the network as it is now."""
+    def validate(self) -> dict[str, float]:
+        """Each field's RMSE on its held-out part as a ratio to the plain method's, with the network as it is now."""
 
-    def finish(self) -> tuple[dict[str, np.ndarray], float] | None:
+    def finish(self) -> tuple[dict[str, np.ndarray], dict[str, float]] | None:
         """Fit whatever is solved in closed form on top of the best weights.
 
-        Returns the further tensors to store and the validation score with them, or None if there are none.
+        Returns the further tensors to store and the validation scores with them, or None if there are none.
         """

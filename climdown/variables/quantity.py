@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import StrEnum
 
@@ -37,3 +38,14 @@ class Quantity:
     lower: float = -math.inf
     upper: float = math.inf
     period: float = 360.0
+
+    @property
+    def zero(self) -> float:
+        """The value that means "none of it" (calm, dry), or NaN if no value does."""
+        if self.family is Family.VELOCITY:
+            return 0.0
+        return self.lower if self.lower > -math.inf else math.nan
+
+    def family_index(self, families: Sequence[str]) -> int:
+        """Among the families that a network knows."""
+        return families.index(self.family if self.family in families else Family.OTHER)

@@ -1,0 +1,44 @@
+"""Checks on where an output goes, made before any work is done."""
+
+from __future__ import annotations
+
+import os
+import shutil
+from collections.abc import Iterable
+from pathlib import Path
+
+from climdown.errors import InputError
+
+
+def require_writable(path: Path, inputs: Iterable[Path], overwrite: bool) -> None:
+    for given in inputs:
+        same = path.exists() and given.exists() and path.samefile(given)
+        if same or given.resolve() in path.resolve().parents or path.resolve() in given.resolve().parents:
+            raise InputError(f"the output {path} would land on the input {given}; choose another name")
+    if not path.parent.is_dir():
+        raise InputError(f"the folder {path.parent} does not exist; create it first")
+    if not os.access(path.parent, os.W_OK):
+        raise InputError(f"no permission to write in {path.parent}; choose another folder")
+    if path.is_dir() and not any((path / mark).exists() for mark in ("zarr.json", ".zgroup")):
+        raise InputError(f"{path} is a folder; name a file")
+    if path.exists() and not (path.is_file() or path.is_dir()):
+        raise InputError(f"{path} is a device or a pipe; use -o - to write to standard output")
+    if path.exists() and not overwrite:
+        raise InputError(f"{path} exists; use --overwrite to replace it")
+
+
+def require_room(folder: Path, size: int) -> None:
+    free = shutil.disk_usage(folder).free
+    if size > free:
+        raise InputError(
+            f"the output needs {format_bytes(size)} and {folder} has {format_bytes(free)} free; "
+            "ask for less (--var, --bbox, --time), or write elsewhere"
+        )
+
+
+def format_bytes(size: float) -> str:
+    for unit in ("B", "kB", "MB", "GB", "TB"):
+        if size < 999.5:
+            return f"{size:.3g} {unit}"
+        size /= 1000
+    return f"{size:.3g} PB"

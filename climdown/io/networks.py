@@ -1,0 +1,53 @@
+"""From a checkpoint to a network on a device, once in each process."""
+
+from __future__ import annotations
+
+import importlib
+import threading
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import nn
+
+from climdown.errors import InputError
+from climdown.io.checkpoints import Checkpoint
+
+ARCHITECTURES = {
+    "dfno": "climdown.models.dfno:DFNO",
+    "modafno": "climdown.models.interpolator:Interpolator",
+    "modafno-nvidia": "climdown.models.modafno:ModAFNO",
+}
+
+_loaded: dict[tuple[str, torch.device], Any] = {}
+_loading = threading.Lock()
+
+
+def build_network(architecture: str, config: Mapping[str, Any]) -> Any:
+    if architecture not in ARCHITECTURES:
+        raise InputError(f"this climdown knows no architecture {architecture!r}; upgrade it, or see `climdown models`")
+    module, name = ARCHITECTURES[architecture].split(":")
+    try:
+        return getattr(importlib.import_module(module), name)(**config)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise InputError(f"cannot build a {architecture} network from its settings: {error}") from None
+
+
+def load_network(checkpoint: Checkpoint, device: torch.device) -> Any:
+    """The checkpoint's network, ready for inference and shared by all threads."""
+    with _loading, torch.inference_mode(False):
+        if (checkpoint.checksum, device) not in _loaded:
+            network = build_network(checkpoint.header.architecture, checkpoint.header.config)
+            load_weights(network, checkpoint)
+            _loaded[checkpoint.checksum, device] = network.to(device).eval().requires_grad_(False)
+        return _loaded[checkpoint.checksum, device]
+
+
+def load_weights(network: nn.Module, checkpoint: Checkpoint) -> None:
+    """Copy the weights in. Where the network has more channels than the checkpoint, those start at zero."""
+    stored = checkpoint.tensors()
+    for name, tensor in network.state_dict().items():
+        weights = stored.get(name)
+        if weights is None or weights.ndim != tensor.ndim or any(a > b for a, b in zip(weights.shape, tensor.shape, strict=True)):
+            raise InputError(f"{checkpoint.path} does not fit its network at {name}; to change the network's size use --init none")
+        tensor.zero_()[tuple(slice(size) for size in weights.shape)] = torch.from_numpy(weights)

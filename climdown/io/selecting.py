@@ -1,0 +1,117 @@
+"""Cutting a dataset to the variables, region and period that were asked for."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import xarray as xr
+
+from climdown.errors import InputError
+from climdown.grids.detection import find_grids, without_repeats
+from climdown.grids.grid import Grid
+from climdown.grids.recognition import referenced
+from climdown.variables.describing import describe
+from climdown.variables.kinds import check_kinds, overridden
+from climdown.variables.quantity import Quantity
+from climdown.variables.timeaxis import TimeAxis, time_axis
+
+
+
+@dataclass(frozen=True)
+class Selection:
+    """What the commands that read have in common. `bbox` is west, south, east, north."""
+
+    variables: Sequence[str] = ()
+    bbox: Sequence[float] | None = None
+    time: Sequence[str] | None = None
+    missing: Sequence[float] = ()
+    kinds: Mapping[str, Sequence[str]] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False)
+class Field:
+    """A gridded variable, with its time dimension first and its grid last."""
+
+    name: str
+    variable: xr.Variable
+    grid: Grid
+    quantity: Quantity
+    time: TimeAxis | None
+
+
+def select(ds: xr.Dataset, selection: Selection) -> tuple[xr.Dataset, dict[str, Field]]:
+    """The dataset cut as asked, and its gridded variables."""
+    grids = find_grids(ds)
+    for name in (*selection.variables, *selection.kinds):
+        if name not in grids:
+            raise InputError(f"no gridded variable {name!r}; the input has {', '.join(grids)}")
+    check_kinds(selection.kinds)
+    ds = without_repeats(ds, grids)
+    if selection.variables:
+        needed = {word for v in ds.variables.values() for word in referenced(v, "formula_terms")}
+        ds = ds.drop_vars([name for name in grids if name not in (*selection.variables, *needed)])
+        grids = {name: grid for name, grid in grids.items() if name in ds}
+    if selection.time:
+        ds = _cut_period(ds, list(grids), *selection.time)
+    if selection.bbox:
+        for grid in {grid.dims: grid for grid in grids.values()}.values():
+            ds = _cut_region(ds, grid, *selection.bbox)
+        grids = find_grids(ds)
+
+    fields = {}
+    for name, grid in grids.items():
+        variable = ds.variables[name]
+        if not variable.size:
+            raise InputError(f"{name} holds no values: one of its dimensions is empty")
+        axis = time_axis(ds, variable)
+        variable = variable.transpose(*([axis.dim] if axis else []), ..., *grid.dims)
+        quantity = overridden(describe(name, variable), selection.kinds.get(name, ()))
+        fields[name] = Field(name, variable, grid, quantity, axis)
+    return ds, fields
+
+
+def _cut_period(ds: xr.Dataset, names: Sequence[str], first: str, last: str) -> xr.Dataset:
+    """Both ends count in full: `--time 2019-03-01 2019-03-21` takes all of the 21st."""
+    axes = {axis.dim: axis for name in names if (axis := time_axis(ds, ds.variables[name])) and axis.dated}
+    if not axes:
+        raise InputError("--time needs an axis of dates, and the input has none")
+    for dim, axis in axes.items():
+        (steps,) = np.nonzero((axis.seconds >= axis.units.period(first)[0]) & (axis.seconds < axis.units.period(last)[1]))
+        if not steps.size:
+            span = " to ".join(axis.units.format(t) for t in (axis.seconds.min(), axis.seconds.max()))
+            raise InputError(f"no time step lies between {first} and {last}; the input runs from {span}")
+        ds = ds.isel({dim: _indexer(steps)})
+    return ds
+
+
+def _cut_region(ds: xr.Dataset, grid: Grid, west: float, south: float, east: float, north: float) -> xr.Dataset:
+    """The rows and columns that have a centre in the box. Longitudes come out in the box's convention."""
+    if not -90 <= south < north <= 90:
+        raise InputError("--bbox is WEST SOUTH EAST NORTH, with -90 <= SOUTH < NORTH <= 90")
+    if grid.placement is None:
+        raise InputError("--bbox needs a grid with a place on Earth, and this one has no latitude and longitude")
+    lat, lon = grid.lat_lon()
+    eastward = (lon - west + 1e-6) % 360 - 1e-6
+    width = 360 if east - west >= 360 else (east - west) % 360
+    inside = (lat >= south - 1e-6) & (lat <= north + 1e-6) & (eastward <= width + 1e-6)
+    if not inside.any():
+        raise InputError(f"no cell's centre lies in --bbox {west:g} {south:g} {east:g} {north:g} (WEST SOUTH EAST NORTH)")
+    rows, columns = (np.nonzero(inside.any(axis))[0] for axis in (1, 0))
+    rows = np.arange(rows[0], rows[-1] + 1)
+    if grid.geographic:
+        columns = columns[np.argsort(eastward[0, columns])][grid.flips[1]]
+    elif grid.periodic and (np.diff(columns) > 1).any():
+        first = columns[np.argmax(np.diff(columns)) + 1]
+        columns = np.arange(first, len(grid.x) + columns[np.argmax(np.diff(columns))] + 1) % len(grid.x)
+    else:
+        columns = np.arange(columns[0], columns[-1] + 1)
+    ds = ds.isel({grid.y.dim: _indexer(rows), grid.x.dim: _indexer(columns)})
+    if grid.geographic and grid.x.name:
+        ds = ds.assign({grid.x.name: (grid.x.dim, np.round(west + eastward[0, columns], 9), ds[grid.x.name].attrs)})
+    return ds
+
+
+def _indexer(indices: np.ndarray) -> slice | np.ndarray:
+    return slice(int(indices[0]), int(indices[-1]) + 1) if (np.diff(indices) == 1).all() else indices

@@ -1,0 +1,94 @@
+"""Reading the user's own terrain and other static predictors."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from climdown.errors import InputError
+from climdown.grids.detection import find_grids, without_repeats
+from climdown.grids.grid import Grid
+from climdown.grids.recognition import text
+from climdown.io.lazy import load
+from climdown.io.reading import input_paths, open_input
+from climdown.physics.terrain import StaticField, Terrain
+
+GRAVITY = 9.80665
+_HEIGHT = (
+    r"surface_altitude|(surface_)?geopotential(_height)?|height_above_(mean_sea_level|reference_ellipsoid)|altitude",
+    r"orog(raphy)?|z|zs|hgt(_m|sfc)?|hsurf|height|elev(ation)?|topo(graphy)?|dem|alt(itude)?|phis|geopotential.*",
+)
+_LAND = (
+    r"land_area_fraction|land_binary_mask",
+    r"lsm|sftlf|land_?(sea_?)?mask|land(_?frac(tion)?)?|fr_land|lsmask",
+)
+
+Static = str | Path | xr.Dataset
+_Found = tuple[str, xr.Variable, Grid]
+
+
+def read_terrain(sources: Sequence[Static], predictors: Sequence[str] = ()) -> Terrain:
+    """Terrain from those files or datasets, with the bundled one for what they lack."""
+    fields: list[_Found] = []
+    for source in sources:
+        ds = source if isinstance(source, xr.Dataset) else open_input(input_paths([source]))
+        grids = find_grids(ds)
+        ds = without_repeats(ds, grids)
+        fields += [(name, ds.variables[name], grid) for name, grid in grids.items()]
+    height, land = _find(fields, *_HEIGHT), _find(fields, *_LAND)
+    if height is None:  # a raster of one band has no name to go by
+        height = next((found for found in fields if found[0] == "band_data"), None)
+    names = ", ".join(name for name, _, _ in fields) or "nothing"
+    if absent := [name for name in predictors if all(name != found[0] for found in fields)]:
+        raise InputError(f"the model needs the static predictor {absent[0]}, and --static gives {names}")
+    if sources and height is None and land is None and not predictors:
+        raise InputError(f"--static gives {names}, none of them a height or a land fraction; name them orog and sftlf")
+    extras = tuple(_predictor(next(found for found in fields if found[0] == name)) for name in predictors)
+    return Terrain(height and _height(height), land and _land(land), extras)
+
+
+def read_mask(path: str, grid: Grid) -> np.ndarray:
+    """The cells of `grid` where the first field of that file is zero or missing."""
+    ds = open_input(input_paths([path]))
+    grids = find_grids(ds)
+    name, own = next(iter(grids.items()))
+    kept = np.nan_to_num(_values((name, without_repeats(ds, grids).variables[name], own))) != 0
+    mask = StaticField(name, own, kept.astype("f4"))
+    mask.require_cover(grid)
+    return mask.on(grid) < 0.5
+
+
+def _find(fields: Sequence[_Found], standard_names: str, short_names: str) -> _Found | None:
+    by_standard = (f for f in fields if re.fullmatch(standard_names, text(f[1], "standard_name")))
+    by_name = (f for f in fields if re.fullmatch(short_names, f[0].lower()))
+    return next(by_standard, None) or next(by_name, None)
+
+
+def _values(found: _Found) -> np.ndarray:
+    _, variable, grid = found
+    return load(variable.isel({d: 0 for d in variable.dims if d not in grid.dims}).transpose(*grid.dims)).astype("f4")
+
+
+def _height(found: _Found) -> StaticField:
+    values, units = np.nan_to_num(_values(found)), text(found[1], "units").lower()
+    geopotential = bool(re.search(r"s.*2", units)) or (not units and values.max() > 9000)
+    metres = 1 / GRAVITY if geopotential else {"km": 1000, "ft": 0.3048, "feet": 0.3048}.get(units, 1)
+    # The air does not feel the sea floor. No dry land lies below -450 m, so a field that does is bathymetry.
+    values = values.clip(0) if values.min() * metres < -500 else values
+    return StaticField(found[0], found[2], values * np.float32(metres / 1000))
+
+
+def _land(found: _Found) -> StaticField:
+    values = np.nan_to_num(_values(found))
+    percent = text(found[1], "units") == "%" or values.max() > 50
+    return StaticField(found[0], found[2], (values / np.float32(100) if percent else values).clip(0, 1))
+
+
+def _predictor(found: _Found) -> StaticField:
+    values = _values(found)
+    standard = (values - np.nanmean(values)) / (np.nanstd(values) or 1)
+    return StaticField(found[0], found[2], np.nan_to_num(standard))

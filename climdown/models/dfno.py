@@ -1,0 +1,107 @@
+"""The downscaling Fourier neural operator (Yang et al. 2023), arranged to be fast on a CPU.
+
+A residual network and Fourier layers run on the coarse grid. They yield the coefficients of a smooth
+function, which is then averaged over the cells of whatever fine grid is asked for. The paper interpolates
+first; a filter that keeps only modes of the coarse grid commutes with that, and costs far less before it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from climdown.models.devices import mixed_precision
+from climdown.models.features import CHANNELS, CHANNELS_PER_PREDICTOR, Features, Fields
+from climdown.models.filters import constant, spline_coefficients
+from climdown.models.fourier import FourierLayer
+from climdown.models.guides import WHOLE, Core, Guides, interpolate, with_margin
+from climdown.models.splines import Factor, spline_weights
+
+_KNOTS = 3  # B-splines along each side of a coarse cell
+_HEAD = (_KNOTS**2, 2, 2, 2)  # spline coefficients, terrain slopes, weights of rough terrain, log spreads
+
+
+class Prediction(NamedTuple):
+    detail: Tensor  # (batch, rows, columns, parts): fine minus coarse, before the constraint
+    spread: Tensor  # (batch, 2, rows, columns): expected RMS error at factor 4, in all and at its finest scale
+
+
+class ResidualBlock(nn.Module):
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.first = nn.Conv2d(width, width, 3, padding=1)
+        self.second = nn.Conv2d(width, width, 3, padding=1)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.second(self.first(x).relu_()).add_(x)
+
+
+class DFNO(nn.Module):
+    """`families` names the kinds of quantity it tells apart; `predictors` any guides beyond terrain."""
+
+    def __init__(
+        self,
+        families: Sequence[str],
+        width: int = 32,
+        blocks: int = 2,
+        fourier_layers: int = 2,
+        fourier_channels: int = 8,
+        predictors: Sequence[str] = (),
+    ) -> None:
+        super().__init__()
+        self.families, self.predictors = list(families), list(predictors)
+        self.stem = nn.Conv2d(CHANNELS + CHANNELS_PER_PREDICTOR * len(predictors), width, 3, padding=1)
+        self.family = nn.Embedding(len(families), width)
+        self.blocks = nn.Sequential(*(ResidualBlock(width) for _ in range(blocks)))
+        self.fourier = nn.Sequential(*(FourierLayer(width, fourier_channels) for _ in range(fourier_layers)))
+        self.head = nn.Linear(width, sum(_HEAD) + len(predictors))
+        for parameter in (self.family.weight, self.head.weight, self.head.bias):
+            nn.init.zeros_(parameter)
+        self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+
+    def forward(self, fields: Fields, guides: Guides | None, factor: Factor, core: Core = WHOLE) -> Prediction:
+        """Refine the `core` of each field. On CUDA only the network's own layers run in half precision."""
+        features = Features.of(fields, guides, len(self.predictors))
+        with mixed_precision(fields.values.device):
+            x = self.stem(features.channels).add_(self.family(fields.family)[:, :, None, None])
+            x = self.blocks(F.leaky_relu(x, 0.2, inplace=True))
+            x = self.head(self.fourier(x.permute(0, 2, 3, 1)))
+        knots, slopes, rough, spread, extra = x.float().split([*_HEAD, len(self.predictors)], -1)
+
+        unit, scale = features.unit, features.scale * features.unit
+        if fields.valid is not None:
+            scale = scale * fields.valid
+        field = features.field * unit
+        local = F.pad(torch.cat([knots * scale[..., None], field[..., None]], -1), (0, 0, 1, 1, 1, 1))
+        local = torch.cat([local, spline_coefficients(field)[..., None]], -1).permute(0, 3, 1, 2)
+        detail = F.conv2d(with_margin(local, core), _synthesis(factor, x.device)).permute(0, 2, 3, 1)
+
+        if guides is not None and features.slopes is not None:
+            change = torch.cat([slopes, extra], -1).permute(0, 3, 1, 2) * guides.variance[0].rsqrt()
+            slopes = features.slopes * unit[:, None] + change * scale[:, None]
+            padded = with_margin(F.pad(slopes, (1, 1, 1, 1), "replicate"), core)
+            for guide in range(slopes.shape[1]):
+                detail.addcmul_(interpolate(padded[:, guide], factor), guides.detail[:, guide])
+            for guide in range(2):
+                weight = (slopes[:, guide] * rough[..., guide])[:, core[0], core[1], None]
+                detail.addcmul_(weight, guides.rough[:, guide])
+
+        spread = (spread[:, core[0], core[1]].clamp(-8, 4).exp() * scale[:, core[0], core[1], None]) / 2
+        return Prediction(detail, spread.permute(0, 3, 1, 2))
+
+
+@constant
+def _synthesis(factor: Factor, device: torch.device) -> Tensor:
+    """The 3 x 3 convolution from (knots, field, spline coefficient) of each cell to its parts' detail."""
+    down, along = (spline_weights(f, _KNOTS).reshape(3, _KNOTS, f) for f in factor)
+    knots = np.einsum("aip,bjq->pqijab", down, along).reshape(-1, _KNOTS**2, 3, 3)
+    spline = np.einsum("ap,bq->pqab", *map(spline_weights, factor)).reshape(-1, 1, 3, 3)
+    parent = np.zeros_like(spline)
+    parent[..., 1, 1] = -1
+    weight = torch.tensor(np.concatenate([knots, parent, spline], 1), dtype=torch.float32, device=device)
+    return weight.contiguous(memory_format=torch.channels_last)

@@ -1,0 +1,101 @@
+"""What the DFNO sees of a coarse field: local shapes, divided by their local size.
+
+No statistic of the whole tile enters, so tiles meet without seams, and f(ax + b) = a f(x) + b for a > 0.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from climdown.models.filters import fill_gaps, gradient, high_pass, window_mean
+from climdown.models.guides import RIDGE, WINDOWS, Guides
+
+CHANNELS = 16
+CHANNELS_PER_PREDICTOR = 2
+_LIMIT = 8.0
+
+
+@dataclass(frozen=True)
+class Fields:
+    """A batch of coarse fields, (batch, rows, columns), and what is known of each, (batch,)."""
+
+    values: Tensor
+    valid: Tensor | None  # None where nothing is missing
+    family: Tensor  # an index into the network's families
+    zero: Tensor  # the value that means "none of it" (calm, dry), or NaN if there is no such value
+
+
+@dataclass(frozen=True)
+class Features:
+    """`field`, `scale` and `slopes` are in multiples of `unit`, which keeps squares within float32's range."""
+
+    channels: Tensor  # (batch, channel, rows, columns), channels last in memory
+    field: Tensor  # centred, with its gaps filled
+    scale: Tensor  # the local size of what terrain does not explain
+    slopes: Tensor | None  # (batch, guide, rows, columns)
+    unit: Tensor
+
+    @classmethod
+    def of(cls, fields: Fields, guides: Guides | None, predictors: int) -> Features:
+        field, offset, unit = _standardise(fields)
+        high = high_pass(field)
+        if fields.valid is not None:
+            high = high * fields.valid
+        down, along = gradient(field)
+        slopes = None
+        if guides is None:
+            residual = high
+        else:
+            (wide, explained), (narrow, _) = guides.regress(high, 0), guides.regress(high, 1)
+            r_squared = (explained / (window_mean(high * high, WINDOWS[0]) + 1e-14)).clamp(0, 1)
+            slopes = wide * r_squared.sqrt()[:, None]
+            if predictors:
+                left = high - (slopes * guides.high[:, :2]).sum(1)
+                moments = window_mean(left[:, None] * guides.high[:, 2:], WINDOWS[0])
+                slopes = torch.cat([slopes, moments / guides.variance[0][:, 2:] / predictors], 1)
+            imprint = slopes * guides.high
+            residual = high - imprint.sum(1)
+            down, along = (g - (slopes * h).sum(1) for g, h in zip((down, along), guides.gradient, strict=True))
+
+        energy = residual * residual + 0.005 * high * high + 0.02 * (down * down + along * along)
+        scale = (window_mean(energy, 1.5) + 1e-12).sqrt()
+        per_scale = 1 / scale
+        level = ((field + (offset - fields.zero[:, None, None]) / unit) * per_scale).nan_to_num(0.0)
+        planes = [residual * per_scale, down * per_scale / 2, along * per_scale / 2, _squash(level, 4)]
+        planes.append(torch.ones_like(field))
+        if guides is not None and slopes is not None:
+            spread = guides.variance[0].sqrt()
+            per_half = per_scale[:, None] / 2
+            planes += [
+                *(imprint[:, :2] * per_half).unbind(1),
+                *(wide * spread[:, :2] * per_half).unbind(1),
+                *((narrow - wide) * spread[:, :2] * per_half).unbind(1),
+                2 * r_squared,
+                _squash(level * spread[:, 1], 2),
+                guides.high[:, 0] / spread[:, 0],
+                guides.coarse[:, 1],
+                (guides.variance[0][:, 0] / RIDGE).log() / 4,
+            ]
+            for extra in range(2, 2 + predictors):
+                planes += [imprint[:, extra] * per_scale, slopes[:, extra] * spread[:, extra] * per_scale]
+        planes += [torch.zeros_like(field)] * (CHANNELS + CHANNELS_PER_PREDICTOR * predictors - len(planes))
+        channels = torch.stack([plane.expand_as(field) for plane in planes], 1).clamp_(-_LIMIT, _LIMIT)
+        if fields.valid is not None:
+            channels *= fields.valid[:, None]
+        return cls(channels.contiguous(memory_format=torch.channels_last), field, scale, slopes, unit)
+
+
+def _standardise(fields: Fields) -> tuple[Tensor, Tensor, Tensor]:
+    values = fields.values if fields.valid is None else torch.where(fields.valid, fields.values, torch.nan)
+    offset = values.nanmean((1, 2), keepdim=True).nan_to_num(0.0)
+    centred = (values - offset).nan_to_num(0.0)
+    unit = centred.abs().amax((1, 2), keepdim=True).clamp_min(1e-30)
+    field = centred / unit
+    return field if fields.valid is None else fill_gaps(field, fields.valid), offset, unit
+
+
+def _squash(x: Tensor, knee: float) -> Tensor:
+    return 2 * x / (x.abs() + knee)

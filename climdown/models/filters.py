@@ -1,0 +1,73 @@
+"""Separable filters on (..., rows, columns), as matrix products: on a CPU those beat thin convolutions."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import lru_cache, wraps
+from typing import ParamSpec, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from climdown.models.splines import gaussian_taps, spline_taps
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+_FILL_TAPS = tuple(np.exp(-1.5 * np.abs(np.arange(-5, 6))))
+
+
+def constant(build: Callable[P, T]) -> Callable[P, T]:
+    """Cache tensors that depend on sizes and a device alone, in a form that serves training too."""
+
+    @lru_cache(maxsize=256)
+    @wraps(build)
+    def cached(*args: P.args, **kwargs: P.kwargs) -> T:
+        with torch.inference_mode(False):
+            return build(*args, **kwargs)
+
+    return cached  # type: ignore[return-value]
+
+
+def window_mean(field: Tensor, sigma: float) -> Tensor:
+    """A Gaussian mean with weights that are never negative."""
+    return _filter(field, tuple(gaussian_taps(sigma)), ramps=False)
+
+
+def high_pass(field: Tensor, sigma: float = 1.0) -> Tensor:
+    """What a Gaussian filter removes: zero for a ramp, at the edges too."""
+    return field - _filter(field, tuple(gaussian_taps(sigma)), ramps=True)
+
+
+def spline_coefficients(field: Tensor) -> Tensor:
+    """Coefficients of the mean-preserving spline, with one more cell on every side."""
+    return _filter(field, tuple(spline_taps()), ramps=True, margin=1)
+
+
+def fill_gaps(field: Tensor, valid: Tensor) -> Tensor:
+    """Continue `field` a few cells into its gaps, and set it to zero deeper in."""
+    field = torch.where(valid, field, 0)
+    total, weight = _filter(torch.stack([field, valid.to(field.dtype)]), _FILL_TAPS, ramps=False)
+    return torch.where(valid, field, total / weight.clamp_min(1e-20))
+
+
+def gradient(field: Tensor) -> tuple[Tensor, Tensor]:
+    """Centred differences down the rows and along the columns; half as large at the edges."""
+    down = torch.cat([field[..., :1, :], field, field[..., -1:, :]], -2)
+    along = torch.cat([field[..., :1], field, field[..., -1:]], -1)
+    return (down[..., 2:, :] - down[..., :-2, :]) / 2, (along[..., 2:] - along[..., :-2]) / 2
+
+
+def _filter(field: Tensor, taps: tuple[float, ...], ramps: bool, margin: int = 0) -> Tensor:
+    down, along = (_matrix(size, taps, ramps, margin, field.device) for size in field.shape[-2:])
+    return down @ (field @ along.T)
+
+
+@constant
+def _matrix(size: int, taps: tuple[float, ...], ramps: bool, margin: int, device: torch.device) -> Tensor:
+    """Beyond the edges the field is mirrored; with `ramps`, through the edge value, so slopes go on."""
+    reach = len(taps) // 2 + margin
+    padded = np.pad(np.eye(size), ((reach, reach), (0, 0)), "reflect", reflect_type="odd" if ramps else "even")
+    matrix = sum(tap * padded[i : i + size + 2 * margin] for i, tap in enumerate(taps))
+    return torch.tensor(matrix, dtype=torch.float32, device=device)

@@ -1,0 +1,100 @@
+"""Fine static fields (height, land fraction, further predictors), and how a coarse field follows them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from climdown.models.filters import constant, gradient, high_pass, spline_coefficients, window_mean
+from climdown.models.splines import Factor, gaussian_taps, spline_weights
+
+Core = tuple[slice, slice]
+WHOLE: Core = (slice(0, None), slice(0, None))
+
+WINDOWS = (2.5, 1.2)  # cells: the regression that is applied, and a narrow one that the network also sees
+RIDGE = 0.015**2  # variation under 15 m, or 1.5% of land, tells nothing
+_ROUGH = 0.2  # cells: a model's own terrain is smoother than the real one below about this scale
+
+
+@dataclass(frozen=True)
+class Guides:
+    """All that depends on the static fields alone, worked out once for a tile.
+
+    Guide 0 is height in km, guide 1 land fraction; any others have about unit spread. Tensors are
+    (batch or 1, guide, rows, columns), and those with a last axis of parts cover the core alone.
+    """
+
+    coarse: Tensor
+    high: Tensor
+    gradient: tuple[Tensor, Tensor]
+    variance: tuple[Tensor, ...]  # of `high`, in each of WINDOWS
+    covariance: tuple[Tensor, ...]  # of height and land
+    detail: Tensor  # what the spline of `coarse` misses
+    rough: Tensor  # the finest part of height and land
+
+    @classmethod
+    def of(cls, fine: Tensor, factor: Factor, core: Core = WHOLE) -> Guides:
+        """From (batch or 1, guide, fine rows, fine columns)."""
+        cells = split_cells(fine, factor)
+        coarse = cells.mean(-1)
+        high = high_pass(coarse)
+        spline = interpolate(with_margin(spline_coefficients(coarse), core).flatten(0, 1), factor)
+        smooth = _smooth(_smooth(fine[:, :2], _ROUGH * factor[0], -2), _ROUGH * factor[1], -1)
+        return cls(
+            coarse,
+            high,
+            gradient(coarse),
+            tuple(window_mean(high * high, sigma) + RIDGE for sigma in WINDOWS),
+            tuple(window_mean(high[:, 0] * high[:, 1], sigma) for sigma in WINDOWS),
+            cells[:, :, core[0], core[1]] - spline.unflatten(0, coarse.shape[:2]),
+            split_cells(fine[:, :2] - smooth, factor)[:, :, core[0], core[1]].contiguous(),
+        )
+
+    def regress(self, high: Tensor, window: int) -> tuple[Tensor, Tensor]:
+        """Local ridge regression of a high-passed field on height and land: slopes, and variance explained."""
+        moments = window_mean(high[:, None] * self.high[:, :2], WINDOWS[window])
+        variance, covariance = self.variance[window][:, :2] * 1.002, self.covariance[window][:, None]
+        determinant = variance.prod(1, keepdim=True) - covariance * covariance
+        slopes = (variance.flip(1) * moments - covariance * moments.flip(1)) / determinant
+        return slopes, (slopes * moments).sum(1)
+
+
+def split_cells(fine: Tensor, factor: Factor) -> Tensor:
+    """(..., fine rows, fine columns) to (..., rows, columns, parts)."""
+    return fine.unflatten(-1, (-1, factor[1])).unflatten(-3, (-1, factor[0])).transpose(-3, -2).flatten(-2)
+
+
+def join_cells(cells: Tensor, factor: Factor) -> Tensor:
+    """(..., rows, columns, parts) to (..., fine rows, fine columns)."""
+    return cells.unflatten(-1, factor).transpose(-3, -2).flatten(-2).flatten(-3, -2)
+
+
+def with_margin(padded: Tensor, core: Core) -> Tensor:
+    """The core and one cell around it, of a field that has been padded by one cell."""
+    rows, columns = (slice(part.start, None if part.stop is None else part.stop + 2) for part in core)
+    return padded[..., rows, columns]
+
+
+def interpolate(coefficients: Tensor, factor: Factor) -> Tensor:
+    """The spline of (batch, rows + 2, columns + 2), averaged over each part: (batch, rows, columns, parts)."""
+    neighbours = coefficients.unfold(1, 3, 1).unfold(2, 3, 1).flatten(-2)
+    return neighbours @ _spline_matrix(factor, coefficients.device)
+
+
+@constant
+def _spline_matrix(factor: Factor, device: torch.device) -> Tensor:
+    return torch.tensor(np.kron(*map(spline_weights, factor)), dtype=torch.float32, device=device)
+
+
+def _smooth(fine: Tensor, sigma: float, axis: int) -> Tensor:
+    taps = gaussian_taps(sigma)
+    reach, size = len(taps) // 2, fine.shape[axis]
+    padded = F.pad(fine, (reach, reach, 0, 0) if axis == -1 else (0, 0, reach, reach), "replicate")
+    total = torch.zeros_like(fine)
+    for offset, tap in enumerate(taps):
+        total.add_(padded.narrow(axis, offset, size), alpha=float(tap))
+    return total

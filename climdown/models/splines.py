@@ -1,0 +1,59 @@
+"""Interpolation kernels as small matrices, in NumPy, so that the plain methods need no torch.
+
+Fine values are held cell by cell: an array (..., rows, columns, parts) has, for each coarse cell, its
+`parts` fine cells in row-major order. A `Factor` is the number of fine rows and columns in a cell.
+"""
+
+from __future__ import annotations
+
+from functools import cache
+
+import numpy as np
+
+Factor = tuple[int, int]
+
+SPLINE_REACH = 5
+
+
+@cache
+def spline_taps() -> np.ndarray:
+    """The filter that turns cell means into the coefficients of the quadratic spline with those means.
+
+    That spline is the derivative of a cubic one through the cumulative sums. Cutting the filter off
+    makes it local; the last tap takes up the tail, so that constants and ramps stay exact.
+    """
+    decay = np.sqrt(3) - 2
+    taps = np.sqrt(3) * decay ** np.abs(np.arange(-SPLINE_REACH, SPLINE_REACH + 1))
+    taps[[0, -1]] += (1 - taps.sum()) / 2
+    return taps
+
+
+@cache
+def spline_weights(factor: int, knots: int = 1) -> np.ndarray:
+    """(3 * knots, factor): the mean, over each part of a cell, of the quadratic B-splines of three cells.
+
+    Each cell holds `knots` B-splines, evenly spaced; the middle cell is the one that is split.
+    """
+
+    def integral(x: np.ndarray) -> np.ndarray:
+        x = np.clip(x, -1.5, 1.5)
+        return sum(c * np.maximum(x + 1.5 - k, 0) ** 3 for k, c in enumerate((1, -3, 3))) / np.float64(6)
+
+    centres = np.arange(-knots, 2 * knots) + 0.5
+    edges = np.linspace(0, knots, factor + 1)
+    return np.diff(integral(edges - centres[:, None]), axis=1) * factor / knots
+
+
+@cache
+def cubic_weights(factor: int, a: float = -0.75) -> np.ndarray:
+    """(5, factor): Keys' cubic convolution from five cells to the centres of the middle one's parts."""
+    d = np.abs((np.arange(factor) + 0.5) / factor - 0.5 - np.arange(-2, 3)[:, None])
+    near = (a + 2) * d**3 - (a + 3) * d**2 + 1
+    far = a * (d**3 - 5 * d**2 + 8 * d - 4)
+    return np.where(d <= 1, near, np.where(d < 2, far, 0))
+
+
+def gaussian_taps(sigma: float) -> np.ndarray:
+    reach = max(int(np.ceil(2.5 * sigma)), 1)
+    taps = np.exp(-0.5 * (np.arange(-reach, reach + 1) / sigma) ** 2)
+    return taps / taps.sum()

@@ -1,0 +1,160 @@
+"""The training loop: a schedule, averaged weights, the best checkpoint, and a state to resume from."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass, field, replace
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from climdown.errors import InputError, RunError
+from climdown.io.checkpoints import Header, find_checkpoint, save_checkpoint
+from climdown.training.optimiser import Optimiser
+from climdown.training.ranks import Ranks
+from climdown.training.recipe import Recipe
+from climdown.training.task import Task
+
+DEFAULT_MINUTES = 5.0
+_VALIDATIONS = 20
+_SAVE_SECONDS = 30.0
+_LOSS_SCALE = 256.0  # keeps half-precision gradients from vanishing; the optimiser does not see scale
+_BAD_STEPS_IN_A_ROW = 10
+
+
+@dataclass
+class Status:
+    """Scores are validation RMSE as a ratio to the plain method's, as a geometric mean over the fields."""
+
+    step: int = 0
+    seconds: float = 0.0
+    progress: float = 0.0
+    validations: int = 0
+    start: float = math.inf
+    latest: float = math.inf
+    best: float = math.inf
+    by_field: dict[str, float] = field(default_factory=dict)
+
+
+class Trainer:
+    """A batch depends on the seed and the step alone, so a resumed run repeats an unbroken one."""
+
+    def __init__(self, task: Task, recipe: Recipe, output: Path, ranks: Ranks) -> None:
+        self.task, self.recipe, self.output, self.ranks = task, recipe, output, ranks
+        self.optimiser, self.status = Optimiser(task.network), Status()
+        self.weights = task.network.state_dict()
+        self.average = {name: tensor.clone() for name, tensor in self.weights.items()}
+        self.best = {name: tensor.clone() for name, tensor in self.weights.items()}
+        self.minutes = recipe.minutes or (math.inf if recipe.steps else DEFAULT_MINUTES)
+
+    def fit(self, report: Callable[[Status], None], spent: float = 0.0) -> Status:
+        """`spent` is the seconds of the budget that reading the data took."""
+        status, bad_steps = self.status, 0
+        began = time.monotonic() - max(status.seconds, min(spent, self.minutes * 30))
+        saved = time.monotonic()
+        if not status.validations:
+            self._validate()
+            status.start = status.latest
+            self._save_state()
+        while status.progress < 1:
+            bad_steps = 0 if self._step() else bad_steps + 1
+            if bad_steps == _BAD_STEPS_IN_A_ROW:
+                raise RunError(
+                    f"the loss turned NaN at step {status.step}; {self.output} holds the last good model. "
+                    "Lower learning_rate, or look for wild values in the data"
+                )
+            status.seconds = self.ranks.agree(time.monotonic() - began)
+            status.progress = min(max(status.step / (self.recipe.steps or math.inf), status.seconds / (self.minutes * 60)), 1.0)
+            due = status.progress * _VALIDATIONS >= status.validations
+            if due or status.progress == 1:
+                self._validate()
+            if due or time.monotonic() - saved > _SAVE_SECONDS:
+                self._save_state()
+                saved = time.monotonic()
+            report(status)
+        self._finish()
+        return status
+
+    def resume(self) -> None:
+        stored = find_checkpoint(state_path(self.output), "resume")
+        if stored.header.config != self._identity():
+            raise InputError(f"the data or the options differ from those of the run that wrote {self.output}; repeat them, or use --overwrite")
+        self.status = Status(**stored.header.training)
+        tensors = stored.tensors()
+        for name, tensor in self._state().items():
+            tensor.copy_(torch.from_numpy(tensors[name]))
+
+    def _step(self) -> bool:
+        """One update; False if the batch had to be skipped."""
+        status = self.status
+        status.step += 1
+        loss = self.task.loss(np.random.default_rng([self.recipe.seed, status.step, self.ranks.rank]), status.progress)
+        (loss * _LOSS_SCALE).backward()
+        self.ranks.average_gradients(self.task.network)
+        if not torch.nn.utils.clip_grad_norm_(self.task.network.parameters(), _LOSS_SCALE).isfinite():
+            self.task.network.zero_grad()
+            return False
+        self.optimiser.step(self.recipe.learning_rate * min(status.step / 50, 1.02 - status.progress), status.step)
+        for name, tensor in self.weights.items():
+            self.average[name].lerp_(tensor, max(20 / (status.step + 19), 0.002))
+        return True
+
+    def _validate(self) -> None:
+        status = self.status
+        status.validations = math.floor(status.progress * _VALIDATIONS) + 1
+        with self._using(self.average):
+            scores = self.task.validate()
+        status.latest = _geometric_mean(scores)
+        if status.latest < status.best:
+            status.best, status.by_field = status.latest, scores
+            self.best = {name: tensor.clone() for name, tensor in self.average.items()}
+            self._save_best({})
+
+    def _finish(self) -> None:
+        if self.ranks.rank:
+            return
+        with self._using(self.best):
+            extra, scores = self.task.finish() or ({}, {})
+        self.status.by_field |= scores
+        self.status.best = _geometric_mean(self.status.by_field)
+        self._save_best(extra)
+        state_path(self.output).unlink(missing_ok=True)
+
+    @contextmanager
+    def _using(self, weights: Mapping[str, torch.Tensor]) -> Iterator[None]:
+        current = {name: tensor.clone() for name, tensor in self.weights.items()}
+        self.task.network.load_state_dict(weights)
+        yield
+        self.task.network.load_state_dict(current)
+
+    def _save_best(self, extra: Mapping[str, np.ndarray]) -> None:
+        if self.ranks.rank:
+            return
+        status, header = self.status, self.task.header
+        result = {"steps": status.step, "validation": status.best, "validation_at_start": min(status.start, status.latest) if not status.step else status.start, "validation_by_field": status.by_field}
+        tensors = {name: tensor.cpu().numpy() for name, tensor in self.best.items()}
+        save_checkpoint(self.output, replace(header, training={**header.training, **result}), tensors | dict(extra))
+
+    def _save_state(self) -> None:
+        if not self.ranks.rank:
+            header = Header("resume", self.task.header.architecture, self._identity(), asdict(self.status))
+            save_checkpoint(state_path(self.output), header, {name: t.cpu().numpy() for name, t in self._state().items()})
+
+    def _state(self) -> dict[str, torch.Tensor]:
+        groups = {"weights": self.weights, "average": self.average, "best": self.best, "optimiser": self.optimiser.state}
+        return {f"{group}.{name}": tensor for group, tensors in groups.items() for name, tensor in tensors.items()}
+
+    def _identity(self) -> dict[str, object]:
+        return {key: self.task.header.training[key] for key in ("recipe", "data")}
+
+
+def state_path(output: Path) -> Path:
+    return output.with_name(f"{output.name}.resume")
+
+
+def _geometric_mean(scores: Mapping[str, float]) -> float:
+    return float(np.exp(np.mean(np.log(np.maximum(list(scores.values()), 1e-9)))))

@@ -1,0 +1,123 @@
+"""Telling what a variable measures: from its attributes, its name, and failing those a look at its values."""
+
+from __future__ import annotations
+
+import math
+import re
+from dataclasses import replace
+
+import numpy as np
+import xarray as xr
+
+from climdown.variables.quantity import Family, Kind, Quantity
+
+# Each family: its usual short names, and words in a standard or long name.
+_FAMILIES = {
+    Family.SUNSHINE: (
+        r"ssrdc?|ssrc?|fdir|cdir|tisr|tsrc?|rs[du][st](cs|diff)?|m[st]dw?r?swrf(cs)?|msnswrf|s?[du]swrf|swdown|ghi|dni|uvb|sund|avg_s[dn]swrf",
+        r"short ?-?wave|solar radiation|sunshine",
+    ),
+    Family.PRECIPITATION: (
+        r"tp|cp|lsp|sf|prc?|prsn|prate|tprate|mtpr|a?cpcp|apcp|prcp|ppt|rr|rain(fall|n?c)?|precip.*|qpe|tot_prec|avg_tprate",
+        r"precipitation(?! type)|rainfall|snowfall",
+    ),
+    Family.TEMPERATURE: (
+        r"ta?s?|t2m?|2[td]|d2m?|td2?|tas(min|max)|t_?(min|max|mean|avg)|t[xng]|m[xn]2t\d*|skt|tsk|sst|tos|tmp|temp|t_2m|thetao|stl\d",
+        r"temperature|dew ?-?point",
+    ),
+    Family.VELOCITY: (
+        r"[uv]a?s?|[uv]o|[uv]\d+[mn]?|\d+[uv]|[uv]wnd|[uv]grd|[uv]gos|[uv]bar|[uv]_10m",
+        r"(east|north)ward|\b[uvxy][ -](wind )?component|\b[xy] (wind|velocity)|zonal|meridional",
+    ),
+    Family.PRESSURE: (r"sp|ps|psl|msl|mslp|slp|prmsl|psfc|pres", r"pressure(?! (level|velocity))"),
+    Family.MOISTURE: (r"q|q2|r|r2|rh2?m?|hu[rs]s?|qvapor|tcwv?|prw|pwat", r"humidity|mixing ratio|water vapou?r|precipitable"),
+}
+_TEMPERATURE_UNITS = r"k|kelvin|°? ?[cf]|deg(rees?)?[ ._]*(k|c|f|kelvin|celsius|fahrenheit)|celsius|fahrenheit"
+_SIGNED = r"anomal|tendency|differen|change|\bbias|trend|perturbation|divergence|increment|\bflux of|transport|\blog"
+_NEVER_NEGATIVE = (
+    r"(wind )?speed|gust|concentration|(snow|water|moisture|ice) content|snow (depth|amount)|thickness|runoff|salinity"
+    r"|significant (wave )?height|wave period|optical depth|density|available potential|boundary layer height|soil water"
+)
+_NEVER_NEGATIVE_NAMES = r"sfcwind(max)?|ws\d*|si10|i?10fg|fg10|swh|sd|snw|snd|mrsos?|cape|blh|s?ro|swvl\d|ivt"
+_FRACTION = r"fraction|cover\b|albedo|relative humidity|land.sea mask|probability|ice concentration"
+_CATEGORY_NAMES = r".*mask.*|.*flags?|.*class|.*categor.*|.*_qc|p?type|slt|tv[hl]|lu_index|ivgtyp|isltyp|xland|land_?(cover|use)|lccs.*|region|basin"
+_TOTAL_NAMES = r"areacell[ao]|cell_?area|grid_?area|area|[tu]area|volcello|pop(ulation)?(_count)?"
+_FEW_CLASSES = 40
+
+
+def describe(name: str, variable: xr.Variable) -> Quantity:
+    """The variable's last two dimensions are its grid."""
+    short, units = name.lower(), str(variable.attrs.get("units", "")).strip().lower()
+    labels = (str(variable.attrs.get(key, "")) for key in ("standard_name", "long_name", "description"))
+    words = " ".join([*labels, name]).replace("_", " ").lower()
+    sample = _sample(variable)
+
+    if _is_category(short, units, variable, sample):
+        return Quantity(Kind.CATEGORY)
+    angular = re.match(r"deg(ree)?s?([ _]*(true|t))?$|°$|rad(ian)?s?$", units)
+    named_direction = re.fullmatch(r"mwd|wdir\d*|wd\d*|dd|wind_?dir.*|.*_direction", short)
+    if (angular or not units) and (named_direction or re.search(r"direction(?!al)|azimuth|aspect", words)) and "spread" not in words:
+        lower = -1 if sample.size and sample.min() < 0 else 0
+        period = 2 * math.pi if units.startswith("rad") else 360.0
+        return Quantity(Kind.DIRECTION, lower=lower * period / 2, upper=(2 + lower) * period / 2, period=period)
+    per_cell = "area: sum" in str(variable.attrs.get("cell_methods", "")) or re.search(r"cell area|per (grid ?)?(cell|pixel)", words)
+    if per_cell or (re.fullmatch(_TOTAL_NAMES, short) and not re.search(r"-\d|/|%", units)):
+        return _within_reason(Quantity(Kind.TOTAL, lower=0), sample)
+
+    family = _family(short, units, words)
+    if re.search(_SIGNED, words) or family in (Family.TEMPERATURE, Family.VELOCITY, Family.PRESSURE):
+        return Quantity(family=family if family not in (Family.PRECIPITATION, Family.SUNSHINE) else Family.OTHER)
+    upper = math.inf
+    if units in ("%", "percent", "percentage"):
+        upper = 100
+    elif units in ("(0 - 1)", "0-1", "fraction", "proportion") or re.search(_FRACTION, words):
+        upper = 100 if sample.size and sample.max() > 2 else 1
+    known = family is not Family.OTHER or re.search(_NEVER_NEGATIVE, words) or re.fullmatch(_NEVER_NEGATIVE_NAMES, short)
+    reaches_zero = sample.size > 0 and 0 <= sample.min() <= sample.max() / 20
+    lower = 0 if known or upper < math.inf or reaches_zero else -math.inf
+    return _within_reason(Quantity(family=family, lower=lower, upper=upper), sample)
+
+
+def _family(short: str, units: str, words: str) -> Family:
+    if re.fullmatch(_TEMPERATURE_UNITS, units):
+        return Family.TEMPERATURE
+    if re.fullmatch(r"(pa )?s(\*\*|\^)?-1|(1|pa)/s", units):  # vorticity is `vo` too, and omega is "pressure velocity"
+        return Family.OTHER
+    for by_name in (True, False):
+        for family, (names, phrases) in _FAMILIES.items():
+            if re.fullmatch(names, short) if by_name else re.search(phrases, words):
+                return family
+    return Family.OTHER
+
+
+def _is_category(short: str, units: str, variable: xr.Variable, sample: np.ndarray) -> bool:
+    if variable.dtype.kind == "b" or re.search(r"code.?table", units):
+        return True
+    whole = bool((sample == np.round(sample)).all())
+    if whole and any(key in variable.attrs for key in ("flag_values", "flag_masks", "flag_meanings")):
+        return True
+    if whole and (re.fullmatch(_CATEGORY_NAMES, short) or variable.attrs.get("LAYER_TYPE") == "thematic"):
+        return True
+    stored = np.dtype(variable.encoding.get("dtype", variable.dtype))
+    unitless = units in ("", "1", "-", "~", "none", "category", "class", "index")
+    return whole and stored.kind in "iu" and unitless and len(np.unique(sample)) <= min(_FEW_CLASSES, sample.size / 4)
+
+
+def _within_reason(quantity: Quantity, sample: np.ndarray) -> Quantity:
+    """Drop a bound that the values plainly do not keep: the name has misled us."""
+    if not sample.size:
+        return quantity
+    slack = 0.05 * float(np.abs(sample).max())
+    if (sample < quantity.lower - slack).mean() > 0.01:
+        return replace(quantity, lower=-math.inf, upper=math.inf)
+    return replace(quantity, upper=math.inf) if (sample > quantity.upper + slack).mean() > 0.01 else quantity
+
+
+def _sample(variable: xr.Variable) -> np.ndarray:
+    """The finite values of the first, middle and last field, thinned to about a million each."""
+    leading = variable.shape[:-2]
+    stride = math.ceil(math.sqrt(math.prod(variable.shape[-2:]) / 1.1e6))
+    corners = {tuple(round(share * (size - 1)) for size in leading) for share in (0, 0.5, 1)}
+    fields = [variable[(*corner, slice(None, None, stride), slice(None, None, stride))].values.ravel() for corner in corners]
+    values = np.concatenate(fields).astype("f8")
+    return values[np.isfinite(values)]

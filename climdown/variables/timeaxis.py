@@ -1,0 +1,73 @@
+"""A variable's times, whichever way its file gives them."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from climdown.variables.calendars import TimeUnits, time_name, unit_seconds
+
+
+@dataclass(frozen=True, eq=False)
+class TimeAxis:
+    """`seconds` and `bounds` count from the calendar's 1970. An axis that is not `dated` counts from its own zero."""
+
+    dim: str
+    name: str
+    units: TimeUnits
+    seconds: np.ndarray
+    bounds: np.ndarray | None = None
+    dated: bool = True
+
+
+def time_axis(ds: xr.Dataset, variable: xr.Variable) -> TimeAxis | None:
+    """From CF times, forecast steps, WRF's text, or dates written as whole numbers. None if there is no axis."""
+    name = time_name(ds, variable)
+    dated = ds.variables[name] if name else None
+    units = TimeUnits.of(dated) if dated is not None else None
+    along = [(str(n), v) for n, v in ds.variables.items() if v.ndim == 1 and v.dims[0] in variable.dims]
+    steps = next(((n, v) for n, v in along if _is_period(n, v)), None)
+
+    if name and dated is not None and units and dated.ndim and (steps is None or steps[1].dims == dated.dims):
+        edges = ds.variables.get(dated.attrs.get("bounds"))
+        bounds = None if edges is None or edges.ndim != 2 else np.sort(units.seconds(edges.transpose(*dated.dims, ...).values))
+        return TimeAxis(str(dated.dims[0]), name, units, units.seconds(dated.values), bounds)
+    for key, values in along:
+        if (seconds := _written_dates(key, values)) is not None:
+            return TimeAxis(str(values.dims[0]), key, TimeUnits(), seconds)
+    if steps is None:
+        return None
+    key, values = steps
+    unit = str(values.attrs["units"])
+    known = dated is not None and units is not None and dated.size == 1
+    start = float(units.seconds(dated.values).ravel()[0]) if known and units and dated is not None else 0.0
+    base = units if known and units else TimeUnits()
+    counted = TimeUnits(f"{unit} since {base.format(start)}", base.calendar)
+    edges = ds.variables.get(values.attrs.get("bounds"))
+    bounds = None if edges is None else np.sort(counted.seconds(edges.values))
+    return TimeAxis(str(values.dims[0]), key, counted, counted.seconds(values.values), bounds, known)
+
+
+def _is_period(name: str, variable: xr.Variable) -> bool:
+    named = re.fullmatch(r"step|time|t|lead_?time|forecast_period|prediction_timedelta", name.lower())
+    marked = variable.attrs.get("standard_name") in ("forecast_period", "time")
+    return bool(named or marked) and unit_seconds(str(variable.attrs.get("units", ""))) is not None
+
+
+def _written_dates(name: str, variable: xr.Variable) -> np.ndarray | None:
+    if name.lower() not in ("times", "time", "date") or TimeUnits.of(variable) or variable.dtype.kind not in "SUOiuf":
+        return None
+    if variable.dtype.kind == "f" and "%Y%m%d" not in str(variable.attrs.get("units")):
+        return None
+    stamps = []
+    for value in variable.values:
+        text = value.decode() if isinstance(value, bytes) else str(value)
+        match = re.fullmatch(r"(\d{4})-?(\d\d)-?(\d\d)(?:[_T ](\d\d:\d\d(?::\d\d)?)|(\.\d*))?", text.strip())
+        if not match:
+            return None
+        start = TimeUnits().period(f"{match[1]}-{match[2]}-{match[3]}T{match[4] or '00:00'}")[0]
+        stamps.append(start + round(float(f"0{match[5] or ''}") * 86400))
+    return np.array(stamps)
