@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from climdown.grids.tiles import even_length
+from climdown.io.cf import as_cf, with_provenance
 from climdown.variables.conservation import Drift
 
 Region = tuple[slice, ...]
@@ -50,7 +52,8 @@ class Plan:
 
     Variables of `template` that a producer names are placeholders; the others are written as they are.
     `options` (JSON values) is all that decides the result besides the input and the model.
-    `memory` is the bytes that one call of a producer is expected to need.
+    `memory` is the bytes that one call of a producer is expected to need. `packable` names
+    the variables that may be rounded to 16 bits.
     """
 
     operation: str
@@ -60,6 +63,30 @@ class Plan:
     model_name: str
     model_checksum: str | None
     memory: int
+    packable: Sequence[str] = ()
+
+    @property
+    def chunks(self) -> dict[str, tuple[int, ...]]:
+        return {name: producer.chunks for producer in self.producers for name in producer.names}
+
+    def regions(self) -> Iterator[tuple[int, Region]]:
+        """Every chunk, with the number of its producer."""
+        for number, producer in enumerate(self.producers):
+            for region in producer.regions(self.template[producer.names[0]].shape):
+                yield number, region
+
+    def described(self, command: str) -> xr.Dataset:
+        """The template as CF, saying how it was made."""
+        return with_provenance(as_cf(self.template), self.operation, self.options, self.model_name, self.model_checksum, command)
+
+
+def leading_chunks(shape: Sequence[int], layers: int) -> tuple[int, ...]:
+    """Chunks of about `layers` fields over the dimensions before the grid, innermost first."""
+    chunks = []
+    for size in reversed(shape):
+        chunks.append(even_length(size, max(layers, 1)))
+        layers //= size
+    return tuple(reversed(chunks))
 
 
 def placeholder(shape: Sequence[int], dtype: np.typing.DTypeLike = np.float32) -> np.ndarray:

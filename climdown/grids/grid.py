@@ -100,7 +100,10 @@ class Grid:
     def locate(self, lat: np.ndarray, lon: np.ndarray) -> Pair:
         """Where places lie, in rows and columns from the grid's first edges."""
         assert self.placement is not None
-        y, x = self.placement.from_earth(lat, lon)
+        return self.index_of(*self.placement.from_earth(lat, lon))
+
+    def index_of(self, y: np.ndarray, x: np.ndarray) -> Pair:
+        """The same for the grid's own coordinates."""
         if self.angular:
             middle = (self.x.edges[0] + self.x.edges[-1]) / 2
             x = (x - middle + 180) % 360 - 180 + middle

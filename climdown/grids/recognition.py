@@ -35,7 +35,7 @@ _NAMES = {
 }
 
 
-def text(variable: xr.Variable | xr.DataArray, attribute: str) -> str:
+def text(variable: xr.Variable | xr.DataArray | xr.Dataset, attribute: str) -> str:
     return str(variable.attrs.get(attribute, "")).strip()
 
 

@@ -8,6 +8,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from climdown.errors import InputError
+from climdown.io.reading import is_zarr
 
 
 def require_writable(path: Path, inputs: Iterable[Path], overwrite: bool) -> None:
@@ -19,7 +20,7 @@ def require_writable(path: Path, inputs: Iterable[Path], overwrite: bool) -> Non
         raise InputError(f"the folder {path.parent} does not exist; create it first")
     if not os.access(path.parent, os.W_OK):
         raise InputError(f"no permission to write in {path.parent}; choose another folder")
-    if path.is_dir() and not any((path / mark).exists() for mark in ("zarr.json", ".zgroup")):
+    if path.is_dir() and not is_zarr(path):
         raise InputError(f"{path} is a folder; name a file")
     if path.exists() and not (path.is_file() or path.is_dir()):
         raise InputError(f"{path} is a device or a pipe; use -o - to write to standard output")

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import copy
 import importlib
 import threading
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import nn
 
@@ -51,3 +53,13 @@ def load_weights(network: nn.Module, checkpoint: Checkpoint) -> None:
         if weights is None or weights.ndim != tensor.ndim or any(a > b for a, b in zip(weights.shape, tensor.shape, strict=True)):
             raise InputError(f"{checkpoint.path} does not fit its network at {name}; to change the network's size use --init none")
         tensor.zero_()[tuple(slice(size) for size in weights.shape)] = torch.from_numpy(weights)
+
+
+def perturbed(network: nn.Module, noise: float, seed: Sequence[int]) -> Any:
+    """A copy with Gaussian noise on each layer's weights: `noise` times their standard deviation (Hammoud et al.)."""
+    rng, member = np.random.default_rng(seed), copy.deepcopy(network)
+    for parameter in member.parameters():
+        if parameter.ndim > 1:
+            draw = torch.from_numpy(rng.standard_normal(parameter.shape, "f4")).to(parameter.device)
+            parameter.add_(draw * (noise * parameter.std()))
+    return member

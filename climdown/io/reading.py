@@ -35,8 +35,8 @@ def input_paths(names: Iterable[str | Path]) -> list[Path]:
         path = Path(name).expanduser()
         if str(name) == STDIN:
             paths.append(_spool())
-        elif path.is_dir() and not _is_zarr(path):
-            inside = [p for p in sorted(path.iterdir()) if _is_zarr(p) or (p.is_file() and _format(p))]
+        elif path.is_dir() and not is_zarr(path):
+            inside = [p for p in sorted(path.iterdir()) if is_zarr(p) or (p.is_file() and _format(p))]
             if not inside:
                 raise InputError(f"{path} is a folder with no NetCDF, GRIB, Zarr or GeoTIFF in it")
             paths += inside
@@ -56,7 +56,7 @@ def open_input(paths: Sequence[Path], missing: Sequence[float] = ()) -> xr.Datas
 
 def _open(path: Path, missing: Sequence[float]) -> xr.Dataset:
     try:
-        form = "zarr" if _is_zarr(path) else _format(path)
+        form = "zarr" if is_zarr(path) else _format(path)
         if form == "zip":
             return open_input(input_paths([_unpack(path)]), missing)
         with warnings.catch_warnings():
@@ -110,7 +110,7 @@ def _format(path: Path) -> str | None:
     return "grib" if start >= 0 and head[start + 7 : start + 8] in (b"\x01", b"\x02") else None
 
 
-def _is_zarr(path: Path) -> bool:
+def is_zarr(path: Path) -> bool:
     return any((path / mark).is_file() for mark in _ZARR_MARKS)
 
 

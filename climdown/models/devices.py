@@ -17,8 +17,8 @@ T = TypeVar("T")
 _CPU_BATCH_BYTES = 96 << 20  # small batches stay in the processor's cache
 
 
-def choose_device(name: str) -> torch.device:
-    """The device for `auto`, `cpu`, `cuda` or `cuda:N`."""
+def choose_device(name: str, worker: int = 0) -> torch.device:
+    """The device for `auto`, `cpu`, `cuda` or `cuda:N`. Without N, workers take the GPUs in turn."""
     if not re.fullmatch(r"auto|cpu|cuda(:\d+)?", name):
         raise InputError(f"unknown device {name!r}: use auto, cpu, cuda or cuda:N")
     if name == "auto":
@@ -26,7 +26,7 @@ def choose_device(name: str) -> torch.device:
     device, count = torch.device(name), torch.cuda.device_count()
     if device.type == "cuda" and (device.index or 0) >= count:
         raise InputError(f"{name} was asked for, but torch finds {count} CUDA devices; use --device cpu")
-    return device
+    return torch.device("cuda", worker % count) if name == "cuda" else device
 
 
 def mixed_precision(device: torch.device) -> contextlib.AbstractContextManager[object]:

@@ -22,6 +22,7 @@ from climdown.models.fourier import FourierLayer
 from climdown.models.guides import WHOLE, Core, Guides, interpolate, with_margin
 from climdown.models.splines import Factor, spline_weights
 
+SPREAD_FACTOR = 4  # the factor at which a network states its spread
 _KNOTS = 3  # B-splines along each side of a coarse cell
 _HEAD = (_KNOTS**2, 2, 2, 2)  # spline coefficients, terrain slopes, weights of rough terrain, log spreads
 
@@ -93,6 +94,13 @@ class DFNO(nn.Module):
 
         spread = (spread[:, core[0], core[1]].clamp(-8, 4).exp() * scale[:, core[0], core[1], None]) / 2
         return Prediction(detail, spread.permute(0, 3, 1, 2))
+
+
+def finest_scale(field: Tensor) -> Tensor:
+    """What a 1-2-1 filter removes from (batch, rows, columns)."""
+    padded = F.pad(field, (1, 1, 1, 1), "replicate")
+    rows = padded[:, :-2] + 2 * padded[:, 1:-1] + padded[:, 2:]
+    return field - (rows[..., :-2] + 2 * rows[..., 1:-1] + rows[..., 2:]) / 16
 
 
 @constant

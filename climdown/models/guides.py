@@ -54,6 +54,11 @@ class Guides:
             split_cells(fine[:, :2] - smooth, factor)[:, :, core[0], core[1]].contiguous(),
         )
 
+    @property
+    def size(self) -> int:
+        """In bytes."""
+        return self.detail.nbytes + self.rough.nbytes + 7 * self.coarse.nbytes
+
     def regress(self, high: Tensor, window: int) -> tuple[Tensor, Tensor]:
         """Local ridge regression of a high-passed field on height and land: slopes, and variance explained."""
         moments = window_mean(high[:, None] * self.high[:, :2], WINDOWS[window])
@@ -81,8 +86,10 @@ def with_margin(padded: Tensor, core: Core) -> Tensor:
 
 def interpolate(coefficients: Tensor, factor: Factor) -> Tensor:
     """The spline of (batch, rows + 2, columns + 2), averaged over each part: (batch, rows, columns, parts)."""
-    neighbours = coefficients.unfold(1, 3, 1).unfold(2, 3, 1).flatten(-2)
-    return neighbours @ _spline_matrix(factor, coefficients.device)
+    batch, rows, columns = coefficients.shape
+    shifted = [coefficients[:, i : rows - 2 + i, j : columns - 2 + j] for i in range(3) for j in range(3)]
+    neighbours = torch.stack(shifted).flatten(1).T
+    return (neighbours @ _spline_matrix(factor, coefficients.device)).view(batch, rows - 2, columns - 2, -1)
 
 
 @constant

@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from climdown.downscaling.plain import plain_detail
@@ -15,15 +14,15 @@ from climdown.errors import InputError
 from climdown.io.checkpoints import Header
 from climdown.models.constraints import constrain
 from climdown.models.devices import to_device
-from climdown.models.dfno import DFNO
+from climdown.models.dfno import DFNO, SPREAD_FACTOR, finest_scale
 from climdown.models.features import Fields
 from climdown.models.guides import Guides, join_cells, split_cells
 from climdown.training.crops import Crop, Cropper
 from climdown.training.pairs import read_pairs
+from climdown.training.place import fit_place
 from climdown.training.recipe import Recipe
 from climdown.training.sources import Part, Source, TerrainMaps
 
-SPREAD_FACTOR = 4  # the factor at which a network states its spread
 _SPREAD_WEIGHT = 0.02
 _SOFT_WEIGHT = 10.0
 _VALIDATION_CELLS = 16384  # coarse ones, for each field
@@ -80,8 +79,6 @@ class DownscaleTask:
             }
 
     def finish(self) -> tuple[dict[str, np.ndarray], dict[str, float]] | None:
-        from climdown.training.place import fit_place
-
         return fit_place(self) if self.recipe.place else None
 
     def run(self, crops: Sequence[Crop], factor: int) -> Outcome:
@@ -130,13 +127,6 @@ class DownscaleTask:
             self.cropper.cut(part.source, part.steps.start + int(i) // layers, int(i) % layers, *window, factor, own=own)
             for i in picks
         ]
-
-
-def finest_scale(field: Tensor) -> Tensor:
-    """What a 1-2-1 filter removes from (batch, rows, columns)."""
-    padded = F.pad(field, (1, 1, 1, 1), "replicate")
-    rows = padded[:, :-2] + 2 * padded[:, 1:-1] + padded[:, 2:]
-    return field - (rows[..., :-2] + 2 * rows[..., 1:-1] + rows[..., 2:]) / 16
 
 
 def _spread_cost(error: Tensor, spread: Tensor, valid: Tensor) -> Tensor:

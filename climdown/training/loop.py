@@ -58,7 +58,6 @@ class Trainer:
         saved = time.monotonic()
         if not status.validations:
             self._validate()
-            status.start = status.latest
             self._save_state()
         while status.progress < 1:
             bad_steps = 0 if self._step() else bad_steps + 1
@@ -109,6 +108,7 @@ class Trainer:
         with self._using(self.average):
             scores = self.task.validate()
         status.latest = _geometric_mean(scores)
+        status.start = status.start if status.step else status.latest
         if status.latest < status.best:
             status.best, status.by_field = status.latest, scores
             self.best = {name: tensor.clone() for name, tensor in self.average.items()}
@@ -135,7 +135,7 @@ class Trainer:
         if self.ranks.rank:
             return
         status, header = self.status, self.task.header
-        result = {"steps": status.step, "validation": status.best, "validation_at_start": min(status.start, status.latest) if not status.step else status.start, "validation_by_field": status.by_field}
+        result = {"steps": status.step, "validation": status.best, "validation_at_start": status.start, "validation_by_field": status.by_field}
         tensors = {name: tensor.cpu().numpy() for name, tensor in self.best.items()}
         save_checkpoint(self.output, replace(header, training={**header.training, **result}), tensors | dict(extra))
 

@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import xarray as xr
+
+from climdown.variables.quantity import Quantity
 
 METHOD = "conservation_method"
 MAX_ERROR = "conservation_max_error"
@@ -57,3 +61,23 @@ class Verdict:
     method: str
     drift: Drift
     faults: tuple[str, ...]
+
+
+def judge(name: str, variable: xr.Variable, drift: Drift, faults: Sequence[str], exact: bool = True) -> Verdict:
+    """Hold a recomputed error against the one that the variable states, and, if `exact`, against rounding."""
+    method, found = str(variable.attrs.get(METHOD, "")), list(faults)
+    rounding = TOLERANCE * drift.magnitude + abs(variable.encoding.get("scale_factor", 0))
+    stated = float(variable.attrs.get(MAX_ERROR, rounding if exact else np.inf))
+    if method.startswith("none"):
+        found.append("it was made by a model that does not conserve")
+    elif drift.largest > 1.05 * stated + TOLERANCE / 20 * drift.magnitude:
+        found.append(f"its error is {drift.largest:.3g}, and the file states {stated:.3g}")
+    elif exact and drift.largest > rounding:
+        found.append(f"its error is {drift.largest:.3g}, more than rounding explains")
+    return Verdict(name, method, drift, tuple(found))
+
+
+def out_of_bounds(values: np.ndarray, given: np.ndarray, quantity: Quantity) -> bool:
+    """Whether `values` pass a bound by more than the input does."""
+    low, high = np.nanmin(given, initial=quantity.lower + 0.0), np.nanmax(given, initial=quantity.upper + 0.0)
+    return bool((values < low - 1e-6 * abs(low)).any() or (values > high + 1e-6 * abs(high)).any())

@@ -1,0 +1,95 @@
+"""The `climdown` command. Heavy libraries are imported inside each command, so that --help answers at once."""
+
+from __future__ import annotations
+
+import os
+import signal
+import sys
+from collections.abc import Sequence
+from types import FrameType
+from typing import Annotated, NoReturn
+
+import typer
+
+from climdown.cli import check, downscale, evaluate, info, interpolate, models, plot, terminal, train
+from climdown.errors import InputError, RunError
+from climdown.version import __version__
+
+app = typer.Typer(
+    name="climdown",
+    help="Make gridded climate files finer in space and time, keeping every coarse cell's mean.",
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
+)
+for _command in (downscale.downscale, interpolate.interpolate, check.check, info.info, train.train, evaluate.evaluate, plot.plot):
+    app.command()(_command)
+app.add_typer(models.app, name="models")
+
+
+@app.callback(invoke_without_command=True)
+def _root(context: typer.Context, version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False) -> None:
+    if version:
+        print(f"climdown {__version__}")
+        raise typer.Exit
+    if context.invoked_subcommand is None:
+        print(context.get_help())
+
+
+class Stopped(BaseException):
+    """Raised by a signal, so that the work unwinds and cleans up."""
+
+
+def run(arguments: Sequence[str]) -> int:
+    """Run one command and return its exit code."""
+    arguments = _spread_values(arguments)
+    try:
+        with terminal.messages():
+            return int(app(arguments, prog_name="climdown", standalone_mode=False, obj=arguments) or 0)
+    except (InputError, RunError) as error:
+        return _fail(str(error), 2 if isinstance(error, InputError) else 1)
+    except Stopped as stop:
+        return _fail(f"stopped by {signal.Signals(stop.args[0]).name}", 128 + stop.args[0])
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except MemoryError:
+        return _fail("out of memory; use fewer --threads, or cut the input with --var or --bbox", 1)
+    except Exception as error:
+        if hasattr(error, "format_message"):  # the parser's own, whose class differs between versions of typer
+            return _fail(f"{error.format_message().rstrip('.')}; see --help", 2)
+        if os.environ.get("CLIMDOWN_DEBUG"):
+            raise
+        return _fail(f"{type(error).__name__}: {error} (set CLIMDOWN_DEBUG=1 for a traceback)", 1)
+
+
+def main() -> NoReturn:
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, _stop)
+    sys.exit(run(sys.argv[1:]))
+
+
+def _stop(number: int, _: FrameType | None) -> None:
+    signal.signal(number, signal.SIG_DFL)  # a second one ends the process at once
+    raise Stopped(number)
+
+
+def _fail(message: str, code: int) -> int:
+    print(f"climdown: {' '.join(message.split())}", file=sys.stderr)
+    return code
+
+
+def _spread_values(arguments: Sequence[str]) -> list[str]:
+    """`--at A B` as `--at A --at B`, and so for `--coarse`: the parser has no options that take a list."""
+    result: list[str] = []
+    listing = None
+    for argument in arguments:
+        if argument.startswith("-"):
+            listing = argument if argument in ("--at", "--coarse") else None
+        elif listing and result[-1] != listing:
+            if listing == "--at" and os.path.exists(argument):  # noqa: PTH110 - any text may stand here
+                listing = None
+            else:
+                result.append(listing)
+        result.append(argument)
+    return result

@@ -1,0 +1,72 @@
+"""`climdown downscale`."""
+
+from typing import Annotated
+
+from typer import Context, Option
+
+from climdown.cli import options as o
+from climdown.cli import terminal
+from climdown.execution.resources import tune_process
+
+Factor = Annotated[float | None, Option(metavar="F", help="Split each cell F times each way; F need not be whole.")]
+Resolution = Annotated[str | None, Option(metavar="R", help="The new cells' size: 0.1 (degrees), 5km or 500m.")]
+Like = Annotated[str | None, Option(metavar="GRID", help="Take the grid of this file or CDO grid description.")]
+
+
+def downscale(
+    context: Context,
+    inputs: o.Inputs = None,
+    factor: Factor = None,
+    resolution: Resolution = None,
+    like: Like = None,
+    output: o.Out = None,
+    model: Annotated[str, Option(metavar="NAME|PATH", help="A checkpoint, or the plain `spline` or `bicubic`.")] = "dfno",
+    static: o.Static = None,
+    no_terrain: o.NoTerrain = False,
+    variables: o.Variables = None,
+    bbox: o.Bbox = None,
+    period: o.Period = None,
+    missing: o.Missing = None,
+    kinds: o.Kinds = None,
+    members: o.Members = None,
+    obs_noise: o.ObsNoise = 0.0,
+    weight_noise: o.WeightNoise = 0.0,
+    seed: o.Seed = 0,
+    compress: o.Compress = False,
+    pack: o.Pack = False,
+    overwrite: o.Overwrite = False,
+    resume: o.Resume = False,
+    shard: o.Shard = None,
+    dry_run: o.DryRun = False,
+    device: o.Device = "auto",
+    threads: o.Threads = None,
+    workers: o.Workers = None,
+    scheduler: o.Scheduler = None,
+    quiet: o.Quiet = False,
+) -> None:
+    """Make a file finer in space, keeping every coarse cell's mean.
+
+    Example: climdown downscale era5.nc --factor 5 -o out.nc
+    """
+    terminal.set_quiet(quiet)
+    tune_process(math_threads=1)  # chunks run side by side, which beats splitting each product
+    from climdown.cli.writing import output_of, refine_files
+    from climdown.downscaling.planning import Request, plan_downscaling
+    from climdown.downscaling.verifying import verify
+    from climdown.execution.engines import Engine
+    from climdown.execution.ensembles import Ensemble
+
+    ensemble = Ensemble(members, obs_noise, weight_noise, seed)
+    request = Request(factor, resolution, like, model, static or (), not no_terrain, device, ensemble)
+    selection = o.selection(variables, bbox, period, missing, kinds)
+    refine_files(
+        inputs,
+        selection.missing,
+        [*(static or ()), *([like] if like else ())],
+        lambda ds: plan_downscaling(ds, selection, request),
+        verify,
+        output_of(output, overwrite, resume, compress, pack, shard, dry_run),
+        Engine(threads, workers, scheduler),
+        dry_run,
+        context.obj,
+    )

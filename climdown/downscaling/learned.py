@@ -1,0 +1,100 @@
+"""Running a network on a tile: with terrain, a place's own detail, an ensemble's noise, and the constraint."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from climdown.downscaling.operators import Tile
+from climdown.downscaling.place import Place
+from climdown.downscaling.texture import texture
+from climdown.execution.ensembles import Ensemble
+from climdown.execution.resources import worker_index
+from climdown.grids.grid import Grid
+from climdown.io.checkpoints import Checkpoint
+from climdown.io.networks import load_network, perturbed
+from climdown.models.constraints import CONSERVING, constrain
+from climdown.models.devices import choose_device, in_batches, inference, settle, to_device
+from climdown.models.features import Fields
+from climdown.models.guides import Guides
+from climdown.models.splines import Factor
+from climdown.physics.terrain import Terrain
+
+HALO = 14
+_GUIDE_CACHE_BYTES = 512 << 20
+
+
+@dataclass(eq=False)
+class LearnedOperator:
+    """`fine` is the split grid, running south to north and west to east as the tiles do."""
+
+    checkpoint: Checkpoint
+    device_name: str
+    fine: Grid
+    factor: Factor
+    terrain: Terrain | None
+    ensemble: Ensemble
+    places: Mapping[str, Place]
+    reuse_guides: bool
+    halo: int = HALO
+    _guides: dict[tuple[int, ...], Guides] = field(default_factory=dict)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_guides": {}}
+
+    @property
+    def constraint(self) -> str:
+        return str(self.checkpoint.header.training.get("constraint", "softmax"))
+
+    @property
+    def conserves(self) -> bool:
+        return self.constraint in CONSERVING
+
+    def refine(self, tile: Tile) -> np.ndarray:
+        device = choose_device(self.device_name, worker_index())
+        network = load_network(self.checkpoint, device)
+        with inference(device):
+            guides = self._guides_for(tile, device)
+            if self.ensemble.weight_noise:  # each member has a network of its own
+                results = [
+                    self._run(perturbed(network, self.ensemble.weight_noise, [self.ensemble.seed, member]), tile, slice(i, i + 1), guides, device)
+                    for i, member in enumerate(tile.members)
+                ]
+            else:
+                layer_bytes = tile.seen[0].size * (700 + 24 * self.factor[0] * self.factor[1])
+                results = in_batches(len(tile.seen), layer_bytes, device, lambda part: self._run(network, tile, part, guides, device))
+            return (results[0] if len(results) == 1 else torch.cat(results)).cpu().numpy()
+
+    def _run(self, network: Any, tile: Tile, part: slice, guides: Guides | None, device: torch.device) -> Tensor:
+        seen, coarse, share = (to_device(array, device) for array in (tile.seen[part], tile.coarse[part], tile.share))
+        quantity, count = tile.quantity, len(seen)
+        fields = Fields(
+            seen,
+            seen.isfinite() if np.isnan(tile.seen[part]).any() else None,
+            torch.full((count,), quantity.family_index(network.families), device=device),
+            torch.full((count,), quantity.zero, device=device),
+        )
+        detail, spread = network(fields, guides, self.factor, tile.core)
+        if tile.name in self.places:
+            detail += self.places[tile.name].correction(seen, detail, tile.rows, tile.columns)
+        if self.ensemble.textured:
+            detail += texture(self.ensemble, tile, part, spread, self.factor, self.fine.periodic)
+        return constrain(detail, coarse, share, quantity.lower, quantity.upper, self.constraint)  # type: ignore[no-any-return]
+
+    def _guides_for(self, tile: Tile, device: torch.device) -> Guides | None:
+        if self.terrain is None:
+            return None
+        key = tile.rows.start, tile.rows.stop, tile.columns.start, tile.columns.stop
+        if (guides := self._guides.get(key)) is None:
+            cells = ((span.window[:, None] * f + np.arange(f)).ravel() for span, f in zip((tile.rows, tile.columns), self.factor, strict=True))
+            guides = Guides.of(to_device(self.terrain.on(self.fine, *cells)[None], device), self.factor, tile.core)
+            # The first tiles stay: they come round in turn, so evicting the oldest would never give a hit.
+            if self.reuse_guides and (len(self._guides) + 1) * guides.size <= _GUIDE_CACHE_BYTES:
+                settle(device)
+                self._guides[key] = guides
+        return guides

@@ -1,0 +1,81 @@
+"""Refining each variable by what it means, and measuring what that conserves."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from climdown.downscaling.operators import Operator, Tile
+from climdown.models.constraints import at_least, at_most, cell_mean
+from climdown.variables.extremes import Ordered
+from climdown.variables.quantity import Kind, Quantity
+
+_log = logging.getLogger(__name__)
+
+METHODS = {
+    Kind.CONTINUOUS: "the area-weighted mean over each input cell equals its value",
+    Kind.TOTAL: "the sum over each input cell equals its value",
+    Kind.DIRECTION: "the area-weighted circular mean over each input cell equals its value",
+    Kind.CATEGORY: "each cell is a copy of the input cell that it lies in",
+}
+
+
+def refine(operator: Operator, tile: Tile, areas: np.ndarray | None) -> np.ndarray:
+    """(layers, rows, columns, parts). `areas` are the window's, and are needed for totals alone."""
+    quantity, parts = tile.quantity, tile.share.shape[-1]
+    with np.errstate(invalid="ignore"):
+        flat = np.fmax.reduce(tile.seen, axis=None) == np.fmin.reduce(tile.seen, axis=None)
+    flat = flat and quantity.kind is not Kind.TOTAL and operator.conserves
+    if quantity.kind is Kind.CATEGORY or flat or parts == 1 or np.isnan(tile.coarse).all():  # nothing to work out
+        return tile.coarse.repeat(parts, -1)
+    if quantity.kind is Kind.TOTAL:
+        assert areas is not None
+        core = areas[tile.core][..., None]
+        return operator.refine(replace(tile, seen=tile.seen / areas, coarse=tile.coarse / core)) * (core * tile.share)
+    if quantity.kind is Kind.DIRECTION:
+        turn = np.float32(2 * np.pi / quantity.period)
+        sine, cosine = (
+            operator.refine(replace(tile, name=f"{tile.name} {f.__name__}", quantity=Quantity(), seen=f(tile.seen * turn), coarse=f(tile.coarse * turn)))
+            for f in (np.sin, np.cos)
+        )
+        angle = np.arctan2(sine, cosine) / turn
+        return wrapped(angle - error_of(angle, tile.coarse, tile.share, quantity)[..., None], quantity)
+    return operator.refine(tile)
+
+
+def keep_order(order: Ordered, fine: dict[str, np.ndarray], tiles: Mapping[str, Tile]) -> None:
+    """Hold the maximum above the mean and the minimum below it, each keeping its own cell means."""
+    anchor = order.middle or order.low
+    assert anchor is not None
+    for name, hold, sign in ((order.high, at_least, 1), (order.low, at_most, -1)):
+        if name is None or name == anchor:
+            continue
+        own, other = tiles[name], tiles[anchor]
+        if (sign * (own.coarse - other.coarse) < 0).any():
+            _log.warning("%s and %s are in the wrong order in places of the input, and stay so there", name, anchor)
+        crossed = (sign * (fine[name] - fine[anchor]) < 0).any(-1, keepdims=True)
+        if crossed.any():
+            fine[name] = np.where(crossed, hold(fine[name], own.coarse, own.share, fine[anchor], other.coarse), fine[name])
+
+
+def error_of(fine: np.ndarray, coarse: np.ndarray, share: np.ndarray, quantity: Quantity) -> np.ndarray:
+    """(layers, rows, columns): what the parts of each cell amount to, less the cell's own value."""
+    if quantity.kind is Kind.TOTAL:
+        return np.asarray((fine * (share > 0)).sum(-1, dtype="f8") - coarse[..., 0])
+    if quantity.kind is Kind.CATEGORY:
+        return np.asarray(np.abs(fine.astype("f8") - coarse).max(-1))
+    # Differences first: they are small, so float32 sums them to far better than its own rounding of a value.
+    rounded = coarse.astype(fine.dtype)
+    difference = fine - rounded
+    if quantity.kind is Kind.DIRECTION:
+        turn = 2 * np.pi / quantity.period
+        sine, cosine = (cell_mean(f(difference.astype("f8") * turn), share) for f in (np.sin, np.cos))
+        return np.asarray(np.arctan2(sine, cosine)[..., 0] / turn)
+    return np.asarray(cell_mean(difference, share) + (rounded - coarse))[..., 0]
+
+
+def wrapped(angle: np.ndarray, quantity: Quantity) -> np.ndarray:
+    return np.asarray((angle - quantity.lower) % quantity.period + quantity.lower, "f4")

@@ -1,0 +1,222 @@
+"""From a dataset and a request to the plan of its finer copy."""
+
+from __future__ import annotations
+
+import logging
+import math
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+
+import xarray as xr
+
+from climdown.downscaling.coordinates import Coordinates, coordinates_of
+from climdown.downscaling.meaning import METHODS
+from climdown.downscaling.nested import Nested, output_dtype
+from climdown.downscaling.operators import Operator, PlainOperator
+from climdown.downscaling.plain import PLAIN_METHODS
+from climdown.downscaling.remapped import Remapped, Remapping, remapped_dtype
+from climdown.errors import InputError
+from climdown.execution.ensembles import Ensemble
+from climdown.execution.plan import Plan, Producer, leading_chunks, placeholder
+from climdown.grids.grid import Grid
+from climdown.grids.recognition import bounds_names, referenced, role_of
+from climdown.grids.targets import Target, by_factor, by_resolution, onto, share_axes
+from climdown.grids.tiles import TILE, even_length
+from climdown.io.cf import free_name, refined_attributes
+from climdown.io.checkpoints import Checkpoint, find_checkpoint
+from climdown.io.selecting import Field, Selection, select
+from climdown.io.static import Static, read_terrain
+from climdown.io.target_grids import read_target
+from climdown.physics.terrain import Terrain
+from climdown.variables.conservation import METHOD
+from climdown.variables.extremes import Ordered, find_ordered
+from climdown.variables.quantity import Kind
+
+_log = logging.getLogger(__name__)
+DEFAULT_MODEL = "dfno"
+_CHUNK_CELLS = 1 << 22
+_LARGEST_REMAPPED = 1 << 29
+_OF_THE_OLD_GRID = ("GRIB_N", "GRIB_D", "GRIB_La", "GRIB_Lo", "GRIB_la", "GRIB_lo", "GRIB_i", "GRIB_j", "GRIB_grid", "GRIB_numberOfP", "CDI_grid", "grid_mapping")
+
+
+@dataclass(frozen=True)
+class Request:
+    """One of `factor`, `resolution` and `like` is given. `tile` is for tests of the tiling."""
+
+    factor: float | None = None
+    resolution: str | None = None
+    like: str | Path | xr.Dataset | None = None
+    model: str | Path = DEFAULT_MODEL
+    static: Sequence[Static] = ()
+    terrain: bool = True
+    device: str = "auto"
+    ensemble: Ensemble = field(default_factory=Ensemble)
+    tile: int | None = None
+
+    def __post_init__(self) -> None:
+        if sum(option is not None for option in (self.factor, self.resolution, self.like)) != 1:
+            raise InputError("say how fine with exactly one of --factor, --resolution and --like")
+        if self.static and not self.terrain:
+            raise InputError("--static gives terrain and --no-terrain turns it off; choose one")
+        if self.model in PLAIN_METHODS and (self.ensemble.textured or self.ensemble.weight_noise):
+            raise InputError(f"{self.model} has no network to vary; its members need --obs-noise alone")
+
+
+def resolve_targets(grids: Sequence[Grid], request: Request, like: Grid | None) -> dict[Grid, Target]:
+    if like is not None:
+        return {grid: onto(grid, like) for grid in grids}
+    if request.resolution is not None:
+        return {grid: by_resolution(grid, request.resolution) for grid in grids}
+    assert request.factor is not None
+    return {grid: by_factor(grid, (request.factor, request.factor)) for grid in grids}
+
+
+def plan_downscaling(ds: xr.Dataset, selection: Selection, request: Request) -> Plan:
+    checkpoint = None if request.model in PLAIN_METHODS else find_checkpoint(request.model, "downscale")
+    ds, fields = select(ds, selection)
+    described_by, like = (ds, None) if request.like is None else read_target(request.like)
+    targets = resolve_targets(list(dict.fromkeys(f.grid for f in fields.values())), request, like)
+    terrain = None
+    if checkpoint and request.terrain:
+        terrain = read_terrain(request.static, checkpoint.header.config.get("predictors", ()))
+
+    template = _carried_over(ds, fields)
+    member_dim = free_name(ds, "realization") if request.ensemble.members else None
+    if member_dim:
+        template[member_dim] = request.ensemble.coordinate(member_dim)
+    producers: list[Producer] = []
+    made: dict[tuple[str, str], tuple[Grid, Coordinates]] = {}
+    memory = 0
+    for grid, target in targets.items():
+        if target.grid.dims not in made:
+            made[target.grid.dims] = target.grid, coordinates_of(target.grid, described_by, template)
+            template = template.drop_vars(made[target.grid.dims][1].variables, errors="ignore").assign(made[target.grid.dims][1].variables)
+            producers += made[target.grid.dims][1].producers
+        elif made[target.grid.dims][0].shape != target.grid.shape:
+            raise InputError("the variables lie on grids that would end up different; choose some with --var, or use --like")
+        own = {name: f for name, f in fields.items() if f.grid is grid}
+        operator = _operator(checkpoint, request, own, target, terrain)
+        for names, order in _groups(own):
+            group = {name: own[name] for name in names}
+            first = group[names[0]]
+            axis = None if member_dim is None else int(first.time is not None)
+            sizes = list(first.variable.sizes.items())[:-2]
+            if axis is not None:
+                sizes.insert(axis, (member_dim, request.ensemble.members or 1))
+            nested = Nested(group, order, operator, target.factor, _tile_shape(grid, target, request.tile), request.ensemble, axis)
+            producer, needs = _producer(nested, target, [size for _, size in sizes])
+            producers.append(producer)
+            memory = max(memory, needs)
+            for name, member in group.items():
+                template[name] = _empty(member, dict(sizes), target, made[target.grid.dims][1], operator.conserves)
+    _rescale_global_attributes(template, next(iter(targets.items())))
+
+    options = {
+        "selection": asdict(selection),
+        "factor": request.factor,
+        "resolution": request.resolution,
+        "like": _label(request.like),
+        "static": [_label(source) for source in request.static],
+        "terrain": terrain is not None,
+        "ensemble": asdict(request.ensemble),
+    }
+    packable = [name for name, f in fields.items() if f.quantity.kind is not Kind.CATEGORY]
+    name, checksum = (checkpoint.name, checkpoint.checksum) if checkpoint else (str(request.model), None)
+    return Plan("downscale", template, producers, options, name, checksum, memory, packable)
+
+
+def _operator(checkpoint: Checkpoint | None, request: Request, fields: Mapping[str, Field], target: Target, terrain: Terrain | None) -> Operator:
+    if checkpoint is None:
+        if request.device not in ("auto", "cpu"):
+            raise InputError(f"{request.model} runs on the CPU alone; leave --device out")
+        return PlainOperator(str(request.model), target.factor)
+    from climdown.downscaling.learned import LearnedOperator
+    from climdown.downscaling.place import find_places
+    from climdown.models.devices import choose_device
+
+    choose_device(request.device)
+    grid = next(iter(fields.values())).grid
+    if terrain is not None and terrain.reaches(grid):
+        terrain.require_cover(grid.cut(target.rows, target.columns))
+    else:
+        terrain = None
+    layers = sum(math.prod(f.variable.shape[:-2]) for f in fields.values()) * (request.ensemble.members or 1)
+    places = find_places(checkpoint, fields, grid.flipped(grid.flips), target.factor)
+    fine = grid.split(target.factor).flipped(grid.flips)
+    return LearnedOperator(checkpoint, request.device, fine, target.factor, terrain, request.ensemble, places, layers > 1)
+
+
+def _groups(fields: Mapping[str, Field]) -> list[tuple[tuple[str, ...], Ordered | None]]:
+    """Variables that must be refined together, and the others one by one."""
+    orders = find_ordered({name: f.variable for name, f in fields.items() if f.quantity.kind is Kind.CONTINUOUS})
+    together = [(tuple(filter(None, order)), order) for order in orders]
+    return [*(((name,), None) for name in fields if not any(name in order for order in orders)), *together]
+
+
+def _tile_shape(grid: Grid, target: Target, tile: int | None) -> tuple[int, int]:
+    """Tiles shrink at large factors. A field of a few tiles goes in one piece, which saves their halos."""
+    parts = math.prod(target.factor)
+    if tile is None and max(grid.shape) <= 3 * TILE and math.prod(grid.shape) * parts <= _CHUNK_CELLS:
+        return grid.shape
+    side = tile or min(TILE, max(math.isqrt(_CHUNK_CELLS // parts), 8))
+    return even_length(len(grid.y), side), even_length(len(grid.x), side)
+
+
+def _producer(nested: Nested, target: Target, leading: Sequence[int]) -> tuple[Producer, int]:
+    """With the bytes that one of its chunks needs."""
+    (down, along), (height, width) = target.factor, target.grid.shape
+    tile_cells = math.prod(size + 2 * nested.operator.halo for size in nested.tile)
+    working = tile_cells * (700 + 60 * down * along)
+    if not target.nests:
+        cells = (target.rows.stop - target.rows.start) * (target.columns.stop - target.columns.start) * down * along
+        if cells > _LARGEST_REMAPPED:
+            raise InputError(
+                f"a target that does not nest is made a whole field at a time, here of {cells:,} cells, and the limit is "
+                f"{_LARGEST_REMAPPED:,}; use a whole --factor, or cut a region with --bbox"
+            )
+        chunks = *leading_chunks(leading, _CHUNK_CELLS // cells), height, width
+        needs = working + max(cells, _CHUNK_CELLS) * (30 if share_axes(nested.grid, target.grid) else 90) * len(nested.fields)
+        return Producer(tuple(nested.fields), chunks, Remapped(nested, Remapping(nested.grid, target))), needs
+    if height * width > _CHUNK_CELLS:
+        # Chunks are all of one size, so where the first coarse row has lost parts to a pole they span all rows.
+        height = height if nested.fine.real_rows.start else min(nested.tile[0] * down, height)
+        width = min(max(_CHUNK_CELLS // (height * nested.tile[1] * along), 1) * nested.tile[1] * along, width)
+    chunks = *leading_chunks(leading, _CHUNK_CELLS // (height * width + 16 * tile_cells // 4)), height, width
+    return Producer(tuple(nested.fields), chunks, nested), working + 20 * math.prod(chunks) * len(nested.fields)
+
+
+def _carried_over(ds: xr.Dataset, fields: Mapping[str, Field]) -> xr.Dataset:
+    """All that does not depend on the old grids."""
+    dims = {dim for f in fields.values() for dim in f.grid.dims}
+    edges = bounds_names(ds)
+    tied = [name for name, v in ds.variables.items() if dims & set(v.dims)]
+    if lost := [str(n) for n in tied if n not in fields and n not in edges and n not in dims and not role_of(str(n), ds.variables[n])]:
+        _log.warning("left out, as tied to the old grid without being numbers on it: %s", ", ".join(lost))
+    outdated = {n for name in tied for n in referenced(ds.variables[name], "edges", "grid_mapping") if n in ds.variables}
+    return ds.drop_vars({*tied, *outdated})
+
+
+def _empty(field: Field, leading: Mapping[Hashable, int], target: Target, coordinates: Coordinates, conserves: bool) -> xr.Variable:
+    attrs = {k: v for k, v in refined_attributes(field.variable.attrs).items() if not str(k).startswith(_OF_THE_OLD_GRID)}
+    listed = [*referenced(field.variable, "coordinates"), coordinates.attributes["coordinates"]]
+    attrs |= coordinates.attributes | {"coordinates": " ".join(listed)}
+    method = METHODS[field.quantity.kind]
+    if not target.nests and field.quantity.kind is not Kind.CATEGORY:
+        method += ", by area overlap, for the input cells that the output covers in full"
+        method += "" if share_axes(field.grid, target.grid) else "; the largest error allows for edges that curve between projections"
+    attrs[METHOD] = method if conserves or field.quantity.kind is Kind.CATEGORY else "none: the model does not conserve"
+    dtype = output_dtype(field) if target.nests else remapped_dtype(field)
+    return xr.Variable((*leading, *target.grid.dims), placeholder((*leading.values(), *target.grid.shape), dtype), attrs)
+
+
+def _rescale_global_attributes(template: xr.Dataset, first: tuple[Grid, Target]) -> None:
+    grid, target = first
+    template.attrs = {k: v for k, v in template.attrs.items() if not str(k).lower().endswith("resolution") or "time" in str(k).lower()}
+    for key, old, new in (("DY", grid.y, target.grid.y), ("DX", grid.x, target.grid.x)):  # WRF's cell sizes
+        if key in template.attrs and share_axes(grid, target.grid) and not isinstance(template.attrs[key], str):
+            template.attrs[key] = template.attrs[key] * new.step / old.step
+
+
+def _label(source: Static | None) -> str | None:
+    return None if source is None else "dataset" if isinstance(source, xr.Dataset) else Path(source).name

@@ -1,0 +1,98 @@
+"""Calling one function on many items: on this process's threads, or on a dask cluster."""
+
+from __future__ import annotations
+
+import itertools
+import logging
+import pickle
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeVar
+
+from climdown.errors import InputError, RunError
+from climdown.execution.resources import available_cpus
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+
+@dataclass(frozen=True)
+class Engine:
+    """`scheduler` is an address or a scheduler file; `workers` starts a local cluster instead."""
+
+    threads: int | None = None
+    workers: int | None = None
+    scheduler: str | None = None
+
+    @property
+    def width(self) -> int:
+        """How many items are in work at once on this machine."""
+        return max(self.threads or available_cpus(), self.workers or 1)
+
+    def map(self, function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
+        """Results as they come. Only a few items are handed out ahead, so memory does not grow with the job."""
+        if self.workers and self.scheduler:
+            raise InputError("--workers starts a cluster and --scheduler joins one; give only one of them")
+        run = self._on_cluster if self.workers or self.scheduler else self._on_threads
+        return run(function, iter(items))
+
+    def _on_threads(self, function: Callable[[T], R], items: Iterator[T]) -> Iterator[R]:
+        pool = ThreadPoolExecutor(self.width)
+        try:
+            running = {pool.submit(function, item) for item in itertools.islice(items, 2 * self.width)}
+            while running:
+                done, running = wait(running, return_when=FIRST_COMPLETED)
+                running |= {pool.submit(function, item) for item in itertools.islice(items, len(done))}
+                yield from (future.result() for future in done)
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+    def _on_cluster(self, function: Callable[[T], R], items: Iterator[T]) -> Iterator[R]:
+        import distributed
+
+        with ExitStack() as stack:
+            client = self._connect(stack)
+            # A task and not scattered data, so that it is made again when its worker dies.
+            shared = client.submit(pickle.loads, pickle.dumps(function), pure=False)
+            running = distributed.as_completed(loop=client.loop)
+
+            def top_up() -> None:
+                wanted = 3 * max(sum(client.nthreads().values()), self.width) - running.count()
+                for item in itertools.islice(items, max(wanted, 0)):
+                    running.add(client.submit(_call, shared, item, pure=False))
+
+            top_up()
+            try:
+                for future in running:
+                    yield future.result()
+                    top_up()
+            except distributed.KilledWorker:
+                raise RunError("workers keep dying on one chunk; give them more memory (see --dry-run)") from None
+
+    def _connect(self, stack: ExitStack) -> Any:
+        import distributed
+
+        if self.workers:
+            cluster = distributed.LocalCluster(
+                n_workers=self.workers,
+                threads_per_worker=self.width // self.workers,
+                dashboard_address=None,
+                memory_limit=0,
+                silence_logs=logging.CRITICAL,
+            )
+            return stack.enter_context(distributed.Client(stack.enter_context(cluster), set_as_default=False))
+        address = str(self.scheduler)
+        if ":" not in address and not Path(address).is_file():
+            raise InputError(f"--scheduler {address} is neither an address like tcp://host:8786 nor a scheduler file")
+        where = {"scheduler_file" if Path(address).is_file() else "address": address}
+        try:
+            return stack.enter_context(distributed.Client(**where, timeout=15, set_as_default=False))
+        except (OSError, ValueError):
+            raise InputError(f"no dask scheduler answers at {address}; check the address, or leave --scheduler out") from None
+
+
+def _call(function: Callable[[T], R], item: T) -> R:
+    return function(item)

@@ -1,0 +1,158 @@
+"""The grid that a request asks for, and the whole factor through which it is reached."""
+
+from __future__ import annotations
+
+import math
+import re
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from climdown.errors import InputError
+from climdown.grids.axis import Axis
+from climdown.grids.grid import Grid
+from climdown.grids.placement import EARTH_RADIUS, Geographic, Projected
+
+LARGEST_FACTOR = 200
+LARGEST_SIDE = 20_000_000
+_METRES_PER_DEGREE = math.pi * EARTH_RADIUS / 180
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """The source's cells `rows` x `columns` are split by `factor`; unless they nest, that is averaged onto `grid`."""
+
+    grid: Grid
+    factor: tuple[int, int]
+    nests: bool
+    rows: slice
+    columns: slice
+
+
+def by_factor(source: Grid, factor: tuple[float, float]) -> Target:
+    if not 1 <= min(factor) <= max(factor) <= LARGEST_FACTOR:
+        raise InputError(
+            f"the factor must lie between 1 and {LARGEST_FACTOR}, not {min(factor) if not min(factor) >= 1 else max(factor):.4g}; "
+            "to make a grid coarser use cdo remapcon"
+        )
+    whole = round(factor[0]), round(factor[1])
+    nests = np.allclose(factor, whole, rtol=1e-4)
+    fine = source.split(whole if nests else factor)
+    grid = _on_earth(fine)
+    if nests:
+        return Target(grid, whole, True, slice(0, len(source.y)), slice(0, len(source.x)))
+    return onto(source, grid)
+
+
+def by_resolution(source: Grid, text: str) -> Target:
+    """`0.1` or `0.1deg` in degrees, `5km` or `500m`. On a grid with no place, a number in its own units."""
+    match = re.fullmatch(r"\s*(\d+\.?\d*(?:e-?\d+)?|\.\d+)\s*(km|m|°|deg|degrees?)?\s*", text.lower())
+    if not match or not float(match[1]):
+        raise InputError(f"{text!r} is not a resolution; write it like 0.1 (degrees), 5km or 500m")
+    size, metres = float(match[1]), {"km": 1000.0, "m": 1.0}.get(match[2] or "")
+    if source.placement is None and match[2]:
+        raise InputError("the grid has no place on Earth; give the resolution in its own units, or use --factor")
+    if source.placement is not None and not source.angular and not metres:
+        return onto(source, _covering(source, size))
+    if source.angular or source.placement is None:
+        step, own = (size * metres / _METRES_PER_DEGREE if metres else size), (source.y.step, source.x.step)
+    elif isinstance(source.placement, Projected):
+        unit = source.placement.unit * source.placement.crs.axis_info[0].unit_conversion_factor
+        step, own = size * (metres or 1) / unit, (source.y.step, source.x.step)
+    else:
+        step, own = size * (metres or 1), source.spacing
+    factor = own[0] / step, own[1] / step
+    if min(factor) < 1 - 1e-4:
+        raise InputError(f"--resolution {text} is coarser than the input ({source.describe()}); for that use cdo remapcon")
+    even = all(np.ptp(np.diff(axis.edges)) < 1e-4 * axis.step for axis in (source.y, source.x))
+    if max(factor) > LARGEST_FACTOR or source.y.name is None or (even and np.allclose(factor, np.round(factor), rtol=1e-4)):
+        return by_factor(source, (max(factor[0], 1), max(factor[1], 1)))
+    x = _aligned(source.x, source.x.edges, step, source.periodic)
+    return onto(source, _on_earth(replace(source, y=_aligned(source.y, source.y_edges, step, False), x=x)))
+
+
+def onto(source: Grid, target: Grid) -> Target:
+    """Any other grid. The factor is the least at which the cells nest, or else twice the ratio of their sizes."""
+    if (source.placement is None) != (target.placement is None):
+        raise InputError(f"the {'input' if source.placement is None else 'target'} has no place on Earth, so the two grids cannot be related; use --factor")
+    if source.moving:
+        raise InputError("the grid moves with time, so only a whole --factor can refine it")
+    down, along = corner_places(source, target)
+    inside = (np.abs(down / len(source.y) - 0.5) <= 0.5 + 1e-9) & (np.abs(along / len(source.x) - 0.5) <= 0.5 + 1e-9)
+    if not inside.any():
+        raise InputError("the target grid does not overlap the input; check its region")
+    ratio = np.array([_cells_per_cell(places, inside) for places in (down, along)])
+    if ratio.prod() < 0.9 or ratio.max() > LARGEST_FACTOR:
+        what = "coarser than the input; for that use cdo remapcon" if ratio.prod() < 0.9 else f"over {LARGEST_FACTOR} times finer than the input"
+        raise InputError(f"the target ({target.describe()}) is {what}")
+    factor, cells = [], []
+    for places, size, finer, used in zip((down, along), source.shape, ratio, (inside.any(1), inside.any(0)), strict=True):
+        places = np.broadcast_to(places, inside.shape)[inside] if min(places.shape) > 1 else places.ravel()[used]
+        most = math.ceil(2 * finer - 1e-3)
+        factor.append(next((k for k in range(1, most) if np.abs(places * k - np.round(places * k)).max() < 0.01), most))
+        margin = math.ceil(1 / finer)
+        cells.append(slice(max(math.floor(places.min()) - margin, 0), min(math.ceil(places.max()) + margin, size)))
+    if source.periodic and (cells[1].start == 0 or cells[1].stop == len(source.x)):
+        cells[1] = slice(0, len(source.x))
+    return Target(target, (factor[0], factor[1]), False, *cells)
+
+
+def share_axes(a: Grid, b: Grid) -> bool:
+    """Whether the two grids' coordinates mean the same, so that rows map to rows and columns to columns."""
+    return a.placement == b.placement
+
+
+def corner_places(source: Grid, target: Grid) -> tuple[np.ndarray, np.ndarray]:
+    """The target's corners in rows and columns of the source; two arrays that broadcast together."""
+    if share_axes(source, target):
+        return source.index_of(target.y_edges[:, None], target.x.edges[None])
+    return source.locate(*target.corners())
+
+
+def _cells_per_cell(places: np.ndarray, inside: np.ndarray) -> float:
+    """How many target cells it takes to cross one source cell."""
+    if min(places.shape) == 1:
+        return 1 / float(np.median(np.abs(np.diff(places.ravel()))))
+    slope = np.hypot(np.diff(places, axis=0)[:, :-1], np.diff(places, axis=1)[:-1])
+    return 1 / float(np.nanmedian(slope[inside[:-1, :-1]] if inside[:-1, :-1].any() else slope))
+
+
+def _on_earth(grid: Grid) -> Grid:
+    """Without the rows beyond a pole; the rows next to those reach to it."""
+    rows = grid.real_rows
+    edges = grid.y.edges.copy()
+    for end, dropped in ((rows.start, rows.start > 0), (rows.stop, rows.stop < len(grid.y))):
+        edges[end] = np.copysign(max(abs(edges[end]), 90), edges[end]) if dropped else edges[end]
+    return replace(grid, y=replace(grid.y, edges=edges).cut(rows))
+
+
+def _aligned(axis: Axis, edges: np.ndarray, step: float, periodic: bool) -> Axis:
+    """Even cells over `edges`. Their centres are multiples of `step` if the source's are of its own; else their edges are."""
+    step = 360 / round(360 / step) if periodic else step
+    shift = 0.5 if abs(axis.centres[0] / axis.step - round(axis.centres[0] / axis.step)) < 0.01 else 0.0
+    first, last = math.floor(edges.min() / step + shift + 1e-6), math.ceil(edges.max() / step + shift - 1e-6)
+    if periodic:
+        first = round(axis.centres.min() / step) if shift else round(edges.min() / step)
+        last = first + round(360 / step)
+    if last - first > LARGEST_SIDE:
+        raise InputError(f"that resolution needs {last - first:,} cells along {axis.dim}; ask for a coarser one")
+    result = Axis.of_edges(axis.dim, (np.arange(first, last + 1) - shift) * step, axis.name)
+    return result if edges[-1] > edges[0] else result.reversed()
+
+
+def _covering(source: Grid, step: float) -> Grid:
+    """A latitude-longitude grid around a projected or curvilinear one."""
+    lat, lon = source.corners()
+    if step * _METRES_PER_DEGREE * LARGEST_FACTOR < min(source.spacing):
+        raise InputError(f"{step:g}° is over {LARGEST_FACTOR} times finer than the input ({source.describe()})")
+    ordered = np.sort(lon[np.isfinite(lon)] % 360)
+    gaps = np.diff(ordered, append=ordered[0] + 360)
+    periodic = bool(gaps.max() < 20)
+    west = -180 if periodic else (ordered[(gaps.argmax() + 1) % len(ordered)] + 180) % 360 - 180
+    south, north = np.nanmin(lat), np.nanmax(lat)
+    spans = np.array([-90 if periodic and south < -85 else south, 90 if periodic and north > 85 else north]), np.array([west, west + 360 - (0 if periodic else gaps.max())])
+    y, x = (
+        _aligned(Axis.of_edges(name, np.array([0.0, 1.0]), name), span, step, wraps)
+        for name, span, wraps in zip(("lat", "lon"), spans, (False, periodic), strict=True)
+    )
+    return _on_earth(Grid(y, x, Geographic(), angular=True, periodic=periodic))

@@ -1,0 +1,94 @@
+"""Reading the grid that `--like` names: any file that climdown reads, or a CDO grid description."""
+
+from __future__ import annotations
+
+import re
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from climdown.errors import InputError
+from climdown.grids.detection import find_grids
+from climdown.grids.grid import Grid
+from climdown.grids.recognition import Role, role_of
+from climdown.io.netcdf_input import check_sizes
+from climdown.io.reading import input_paths, open_input
+
+_GEOMETRY = re.compile(r"grid(type|size)|datatype|numlpe|np|scanningmode|nvertex|uuid|grid_mapping|[xy](size|name|dimname|longname|units|first|inc|vals|bounds)")
+
+
+def read_target(like: str | Path | xr.Dataset) -> tuple[xr.Dataset, Grid]:
+    """The grid of the first gridded variable, or of the bare coordinates, with the dataset that describes it."""
+    if isinstance(like, xr.Dataset):
+        ds = like
+    else:
+        path = input_paths([like])[0]
+        ds = _from_description(path) if path.is_file() and _is_description(path) else open_input([path])
+    dims = [d for wanted in ((Role.LATITUDE, Role.Y), (Role.LONGITUDE, Role.X)) for n, v in ds.variables.items() if role_of(str(n), v) in wanted for d in v.dims[-2:]]
+    try:
+        return ds, next(iter(find_grids(ds).values()))
+    except InputError:
+        if len(set(dims)) != 2:
+            raise
+    sizes = {dim: ds.sizes[dim] for dim in dims}
+    mapping = {"grid_mapping": str(name) for name, v in ds.variables.items() if "grid_mapping_name" in v.attrs}
+    ds = ds.assign(cells=(tuple(sizes), np.broadcast_to(np.float32(0), tuple(sizes.values())), mapping))
+    return ds, find_grids(ds)["cells"]
+
+
+def _is_description(path: Path) -> bool:
+    with path.open("rb") as file:
+        return bool(re.search(rb"(?im)^\W*gridtype\s*=", file.read(4096)))
+
+
+def _from_description(path: Path) -> xr.Dataset:
+    text = re.sub(r"#.*", "", path.read_text("utf-8-sig", errors="replace"))
+    keys: dict[str, str] = {}
+    for key, value in re.findall(r"(\w+)\s*=\s*(\"[^\"]*\"|.*?)(?=\s+\w+\s*=|\s*\Z)", text, re.DOTALL):
+        keys.setdefault(key.lower(), value.strip('"'))
+    form = keys["gridtype"].lower()
+    if form not in ("lonlat", "gaussian", "projection", "curvilinear"):
+        raise InputError(f"{path} describes a {form} grid; climdown needs rows and columns (lonlat, gaussian, projection, curvilinear)")
+    try:
+        shape = int(keys["ysize"]), int(keys["xsize"])
+        check_sizes(path, shape)
+        ds = xr.Dataset()
+        for letter, size, name, units in zip("yx", shape, ("lat", "lon"), ("degrees_north", "degrees_east"), strict=True):
+            if f"{letter}vals" in keys:
+                values = _numbers(keys[f"{letter}vals"])
+            else:
+                values = float(keys[f"{letter}first"]) + float(keys[f"{letter}inc"]) * np.arange(size)
+            if form == "curvilinear":
+                ds[name] = ("y", "x"), values.reshape(shape), {"units": units}
+                continue
+            attrs = {"units": units}
+            if form == "projection":
+                rotated = "rotated" in keys.get("grid_mapping_name", "")
+                name = f"r{name}" if rotated else letter
+                standard = {"y": "grid_latitude", "x": "grid_longitude"}[letter] if rotated else f"projection_{letter}_coordinate"
+                attrs = {"standard_name": standard, "units": keys.get(f"{letter}units", "degrees" if rotated else "m")}
+            if f"{letter}bounds" in keys:
+                attrs["bounds"] = f"{name}_bnds"
+                ds[f"{name}_bnds"] = (name, "bnds"), _numbers(keys[f"{letter}bounds"]).reshape(size, 2)
+            ds[name] = name, values.reshape(size), attrs
+    except KeyError as key:
+        raise InputError(f"the grid description {path} lacks {key}") from None
+    except ValueError as error:
+        raise InputError(f"the grid description {path} cannot be read: {error}") from None
+    if form == "projection":
+        ds["crs"] = (), np.int32(0), _mapping({k: v for k, v in keys.items() if not _GEOMETRY.fullmatch(k)})
+    return ds
+
+
+def _mapping(keys: dict[str, str]) -> dict[str, object]:
+    if "proj_params" in keys:
+        import pyproj
+
+        return {"grid_mapping_name": "unknown"} | pyproj.CRS(keys["proj_params"]).to_cf()
+    numeric = {key: _numbers(value) for key, value in keys.items() if re.fullmatch(r"[-+\d.eEf,\s]+", value)}
+    return {**keys, **{key: values[0] if len(values) == 1 else values for key, values in numeric.items()}}
+
+
+def _numbers(text: str) -> np.ndarray:
+    return np.array([float(word.rstrip("f")) for word in text.replace(",", " ").split()])
