@@ -24,7 +24,7 @@ from climdown.models.splines import Factor, spline_weights
 
 SPREAD_FACTOR = 4  # the factor at which a network states its spread
 _KNOTS = 3  # B-splines along each side of a coarse cell
-_HEAD = (_KNOTS**2, 2, 2, 2)  # spline coefficients, terrain slopes, weights of rough terrain, log spreads
+_HEAD = (_KNOTS**2, 2, 4, 2)  # spline coefficients, terrain slopes, weights of terrain forms, log spreads
 
 
 class Prediction(NamedTuple):
@@ -72,7 +72,7 @@ class DFNO(nn.Module):
             x = self.stem(features.channels).add_(self.family(fields.family)[:, :, None, None])
             x = self.blocks(F.leaky_relu(x, 0.2, inplace=True))
             x = self.head(self.fourier(x.permute(0, 2, 3, 1)))
-        knots, slopes, rough, spread, extra = x.float().split([*_HEAD, len(self.predictors)], -1)
+        knots, slopes, forms, spread, extra = x.float().split([*_HEAD, len(self.predictors)], -1)
 
         unit, scale = features.unit, features.scale * features.unit
         if fields.valid is not None:
@@ -88,9 +88,9 @@ class DFNO(nn.Module):
             padded = with_margin(F.pad(slopes, (1, 1, 1, 1), "replicate"), core)
             for guide in range(slopes.shape[1]):
                 detail.addcmul_(interpolate(padded[:, guide], factor), guides.detail[:, guide])
-            for guide in range(2):
-                weight = (slopes[:, guide] * rough[..., guide])[:, core[0], core[1], None]
-                detail.addcmul_(weight, guides.rough[:, guide])
+            sizes = slopes[:, 0], slopes[:, 0], slopes[:, 1], scale * guides.variance[0][:, 0].rsqrt()
+            for form, size in enumerate(sizes):
+                detail.addcmul_((size * forms[..., form])[:, core[0], core[1], None], guides.forms[:, form])
 
         spread = (spread[:, core[0], core[1]].clamp(-8, 4).exp() * scale[:, core[0], core[1], None]) / 2
         return Prediction(detail, spread.permute(0, 3, 1, 2))

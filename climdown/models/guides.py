@@ -34,7 +34,7 @@ class Guides:
     variance: tuple[Tensor, ...]  # of `high`, in each of WINDOWS
     covariance: tuple[Tensor, ...]  # of height and land
     detail: Tensor  # what the spline of `coarse` misses
-    rough: Tensor  # the finest part of height and land
+    forms: Tensor  # the finest part of height down and along, that of land, and how far height stands out
 
     @classmethod
     def of(cls, fine: Tensor, factor: Factor, core: Core = WHOLE) -> Guides:
@@ -43,21 +43,24 @@ class Guides:
         coarse = cells.mean(-1)
         high = high_pass(coarse)
         spline = interpolate(with_margin(spline_coefficients(coarse), core).flatten(0, 1), factor)
-        smooth = _smooth(_smooth(fine[:, :2], _ROUGH * factor[0], -2), _ROUGH * factor[1], -1)
+        detail = cells[:, :, core[0], core[1]] - spline.unflatten(0, coarse.shape[:2])
+        half = _smooth(fine[:, :2], _ROUGH * factor[0], -2)
+        smooth = _smooth(half, _ROUGH * factor[1], -1)
+        rough = torch.stack([fine[:, 0] - half[:, 0], half[:, 0] - smooth[:, 0], fine[:, 1] - smooth[:, 1]], 1)
         return cls(
             coarse,
             high,
             gradient(coarse),
             tuple(window_mean(high * high, sigma) + RIDGE for sigma in WINDOWS),
             tuple(window_mean(high[:, 0] * high[:, 1], sigma) for sigma in WINDOWS),
-            cells[:, :, core[0], core[1]] - spline.unflatten(0, coarse.shape[:2]),
-            split_cells(fine[:, :2] - smooth, factor)[:, :, core[0], core[1]].contiguous(),
+            detail,
+            torch.cat([split_cells(rough, factor)[:, :, core[0], core[1]], detail[:, :1].abs()], 1),
         )
 
     @property
     def size(self) -> int:
         """In bytes."""
-        return self.detail.nbytes + self.rough.nbytes + 7 * self.coarse.nbytes
+        return self.detail.nbytes + self.forms.nbytes + 7 * self.coarse.nbytes
 
     def regress(self, high: Tensor, window: int) -> tuple[Tensor, Tensor]:
         """Local ridge regression of a high-passed field on height and land: slopes, and variance explained."""

@@ -79,12 +79,12 @@ class Cropper:
         source, (steps, layers, *shape) = part.source, part.values.shape
         aligned = factor if source in self.pairs or not self.recipe.augment else 1
         places, liveliness = [], []
-        while len(places) < 3 or (not any(liveliness) and len(places) < 20):
+        while len(places) < 4 or (not any(liveliness) and len(places) < 20):
             starts = [rng.integers((n - s * factor * pooling) // aligned + 1) * aligned for n, s in zip(shape, size, strict=True)]
             rows, columns = (slice(start, start + s * factor * pooling) for start, s in zip(starts, size, strict=True))
             places.append((part.steps.start + rng.integers(steps), rng.integers(layers), rows, columns))
             glance = source.values[places[-1]][:: factor * pooling, :: factor * pooling]
-            liveliness.append(float(np.nansum(np.abs(np.diff(glance, 2)), dtype="f8")))
+            liveliness.append(float(np.nansum(np.diff(glance, 2).astype("f8") ** 2)))
         place = places[_choose(rng, liveliness) if any(liveliness) else 0]
         return self.cut(source, *place, factor, pooling, own=rng.random() < source.rule.static_share)
 

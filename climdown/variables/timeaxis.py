@@ -21,6 +21,7 @@ class TimeAxis:
     seconds: np.ndarray
     bounds: np.ndarray | None = None
     dated: bool = True
+    forecast: bool = False  # whether the times are steps from a reference time
 
 
 def time_axis(ds: xr.Dataset, variable: xr.Variable) -> TimeAxis | None:
@@ -34,7 +35,7 @@ def time_axis(ds: xr.Dataset, variable: xr.Variable) -> TimeAxis | None:
     if name and dated is not None and units and dated.ndim and (steps is None or steps[1].dims == dated.dims):
         edges = ds.variables.get(dated.attrs.get("bounds"))
         bounds = None if edges is None or edges.ndim != 2 else np.sort(units.seconds(edges.transpose(*dated.dims, ...).values))
-        return TimeAxis(str(dated.dims[0]), name, units, units.seconds(dated.values), bounds)
+        return TimeAxis(str(dated.dims[0]), name, units, units.seconds(dated.values), bounds, forecast=steps is not None)
     for key, values in along:
         if (seconds := _written_dates(key, values)) is not None:
             return TimeAxis(str(values.dims[0]), key, TimeUnits(), seconds)
@@ -48,7 +49,7 @@ def time_axis(ds: xr.Dataset, variable: xr.Variable) -> TimeAxis | None:
     counted = TimeUnits(f"{unit} since {base.format(start)}", base.calendar)
     edges = ds.variables.get(values.attrs.get("bounds"))
     bounds = None if edges is None else np.sort(counted.seconds(edges.values))
-    return TimeAxis(str(values.dims[0]), key, counted, counted.seconds(values.values), bounds, known)
+    return TimeAxis(str(values.dims[0]), key, counted, counted.seconds(values.values), bounds, known, True)
 
 
 def _is_period(name: str, variable: xr.Variable) -> bool:

@@ -1,0 +1,181 @@
+"""The modulated adaptive Fourier neural operator (Leinonen et al. 2024).
+
+Parameters are named as in NVIDIA's published checkpoint, so that one loads without renaming.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from climdown.models.devices import full_precision
+
+
+class ScaleShift(nn.Module):
+    """From the time embedding, `runs` vectors of `width` values, shaped to act on (batch, ..., width)."""
+
+    def __init__(self, embedding: int, width: int, runs: int) -> None:
+        super().__init__()
+        self.runs = runs
+        self.net = nn.Sequential(nn.Linear(embedding, runs * width), nn.GELU(), nn.Linear(runs * width, runs * width))
+
+    def forward(self, embedding: Tensor) -> tuple[Tensor, ...]:
+        return self.net(embedding)[:, None].chunk(self.runs, -1)  # type: ignore[no-any-return]
+
+
+class SpectralFilter(nn.Module):
+    """A complex two-layer perceptron, shared by all modes."""
+
+    def __init__(self, width: int, groups: int, embedding: int, mode: str | None, threshold: float, fraction: float) -> None:
+        super().__init__()
+        self.groups, self.mode, self.threshold, self.fraction = groups, mode, threshold, fraction
+        size = width // groups
+        self.w1, self.w2 = (nn.Parameter(0.02 * torch.randn(2, groups, size, size)) for _ in range(2))
+        self.b1, self.b2 = (nn.Parameter(torch.zeros(2, groups, size)) for _ in range(2))
+        if mode:
+            self.scale_shift = ScaleShift(embedding, width, 4 if mode == "complex" else 2)
+
+    def forward(self, x: Tensor, embedding: Tensor) -> Tensor:
+        """`x` is (batch, ..., rows, columns, width)."""
+        rows, columns, width = x.shape[-3:]
+        middle = (min(rows, columns) if self.mode else rows) // 2 + 1
+        kept = int(middle * self.fraction)
+        band = (..., slice(max(middle - kept, 0), middle + kept), slice(kept), slice(None))
+        spectrum = torch.fft.rfft2(x.float(), dim=(-3, -2), norm="ortho")
+        modes = spectrum[band]
+        hidden = modes.reshape(len(x), -1, width) @ _block_diagonal(self.w1) + torch.complex(*self.b1.flatten(1))
+        if self.mode == "complex":
+            a, b, c, d = self.scale_shift(embedding)
+            hidden = hidden * torch.complex(1 + a, 1 + b) + torch.complex(c, d)
+        elif self.mode:
+            scale, shift = self.scale_shift(embedding)
+            hidden = hidden * (1 + scale) + torch.complex(shift, shift)
+        hidden = torch.view_as_complex(torch.view_as_real(hidden).relu())
+        result = hidden @ _block_diagonal(self.w2) + torch.complex(*self.b2.flatten(1))
+        result = torch.view_as_complex(F.softshrink(torch.view_as_real(result), self.threshold)).view(modes.shape)
+        if modes.shape != spectrum.shape:
+            whole = torch.zeros_like(spectrum)
+            whole[band] = result
+            result = whole
+        return torch.fft.irfft2(result, (rows, columns), (-3, -2), "ortho")  # type: ignore[no-any-return]
+
+
+class ModulatedMLP(nn.Module):
+    def __init__(self, width: int, hidden: int, embedding: int, modulate: bool) -> None:
+        super().__init__()
+        self.fc1, self.fc2 = nn.Linear(width, hidden), nn.Linear(hidden, width)
+        self.scale_shift = ScaleShift(embedding, hidden, 2) if modulate else None
+
+    def forward(self, x: Tensor, embedding: Tensor) -> Tensor:
+        tokens = x.flatten(1, -2)
+        if self.scale_shift is None:
+            hidden = self.fc1(tokens)
+        else:  # the scale and shift are folded into each sample's weights, which saves two passes over the tokens
+            scale, shift = self.scale_shift(embedding)
+            hidden = torch.baddbmm(self.fc1.bias * (1 + scale) + shift, tokens, self.fc1.weight.T * (1 + scale))
+        return self.fc2(F.gelu(hidden)).view_as(x)  # type: ignore[no-any-return]
+
+
+class Block(nn.Module):
+    def __init__(self, width: int, spectral: SpectralFilter, mlp: ModulatedMLP) -> None:
+        super().__init__()
+        self.norm1, self.norm2 = nn.LayerNorm(width, 1e-6), nn.LayerNorm(width, 1e-6)
+        self.filter, self.mlp = spectral, mlp
+
+    def forward(self, x: Tensor, embedding: Tensor) -> Tensor:
+        normed = self.norm1(x)
+        with full_precision(x.device):
+            x = x + normed + self.filter(normed, embedding.float())
+        return x + self.mlp(self.norm2(x), embedding)  # type: ignore[no-any-return]
+
+
+class TimeEmbedding(nn.Module):
+    def __init__(self, max_time: float = 1.0, dim: int = 64, depth: int = 1, method: str = "sinusoidal") -> None:
+        super().__init__()
+        if method != "sinusoidal":
+            raise ValueError(f"its time embedding is {method!r}, and only 'sinusoidal' is implemented")
+        self.max_time = max_time
+        self.sinusoid_embed = nn.Module()
+        self.sinusoid_embed.register_buffer("freqs", math.pi * torch.arange(1.0, dim // 2 + 1))
+        self.mlp = nn.Sequential(*(layer for _ in range(depth) for layer in (nn.Linear(dim, dim), nn.GELU())))
+
+    def forward(self, time: Tensor) -> Tensor:
+        angles = time[:, None] / self.max_time * self.sinusoid_embed.get_buffer("freqs")
+        return self.mlp(torch.cat([angles.cos(), angles.sin()], 1))  # type: ignore[no-any-return]
+
+
+class ModAFNO(nn.Module):
+    """The arguments are NVIDIA's, and `window` is ours.
+
+    With `inp_shape`, a position embedding ties the network to one grid, which it transforms whole. With
+    `window` instead, it transforms squares of that many tokens, shifted by half in every other block. Its
+    spectra then have the same statistics on a grid of any size.
+    """
+
+    def __init__(
+        self,
+        inp_shape: Sequence[int] | None = None,
+        in_channels: int = 155,
+        out_channels: int = 73,
+        patch_size: Sequence[int] = (2, 2),
+        embed_dim: int = 512,
+        mod_dim: int = 64,
+        depth: int = 12,
+        num_blocks: int = 1,
+        mlp_ratio: float = 2.0,
+        sparsity_threshold: float = 0.01,
+        hard_thresholding_fraction: float = 1.0,
+        modulate_filter: bool = True,
+        modulate_mlp: bool = True,
+        scale_shift_mode: str = "complex",
+        embed_model: dict | None = None,
+        window: int | None = None,
+    ) -> None:
+        super().__init__()
+        self.patch, self.window = (patch_size[0], patch_size[1]), window
+        tokens = inp_shape and (inp_shape[0] // self.patch[0]) * (inp_shape[1] // self.patch[1])
+        self.pos_embed = nn.Parameter(torch.zeros(1, tokens, embed_dim)) if isinstance(tokens, int) else None
+        self.patch_embed = nn.ModuleDict({"proj": nn.Conv2d(in_channels, embed_dim, self.patch, self.patch)})
+        self.mod_embed_net = TimeEmbedding(**(embed_model or {}))
+        self.mod_additive_proj = nn.Linear(mod_dim, embed_dim)
+        mode = scale_shift_mode if modulate_filter else None
+        self.blocks = nn.ModuleList(
+            Block(
+                embed_dim,
+                SpectralFilter(embed_dim, num_blocks, mod_dim, mode, sparsity_threshold, hard_thresholding_fraction),
+                ModulatedMLP(embed_dim, int(embed_dim * mlp_ratio), mod_dim, modulate_mlp),
+            )
+            for _ in range(depth)
+        )
+        self.head = nn.Linear(embed_dim, math.prod(self.patch) * out_channels, bias=False)
+
+    def forward(self, x: Tensor, time: Tensor) -> Tensor:
+        """(batch, in_channels, rows, columns) and the fraction of the interval, (batch,), to (batch, out_channels, ...)."""
+        return self.decode(self.encode(x), self.mod_embed_net(time))
+
+    def encode(self, x: Tensor) -> Tensor:
+        """Tokens as (batch, rows, columns, width)."""
+        tokens = self.patch_embed["proj"](x).permute(0, 2, 3, 1)
+        return tokens if self.pos_embed is None else tokens + self.pos_embed.view(tokens.shape[1:])  # type: ignore[no-any-return]
+
+    def decode(self, tokens: Tensor, embedding: Tensor) -> Tensor:
+        batch, rows, columns, _ = tokens.shape
+        tokens = tokens + self.mod_additive_proj(embedding)[:, None, None]
+        for number, block in enumerate(self.blocks):
+            if self.window is None:
+                tokens = block(tokens, embedding)
+                continue
+            side, lead = self.window, number % 2 * self.window // 2
+            padded = F.pad(tokens, (0, 0, lead, -(columns + lead) % side, lead, -(rows + lead) % side))
+            squares = block(padded.unflatten(2, (-1, side)).unflatten(1, (-1, side)).transpose(2, 3).contiguous(), embedding)
+            tokens = squares.transpose(2, 3).reshape(padded.shape)[:, lead : lead + rows, lead : lead + columns]
+        cells = self.head(tokens).view(batch, rows, columns, *self.patch, -1)
+        return cells.permute(0, 5, 1, 3, 2, 4).flatten(4).flatten(2, 3)  # type: ignore[no-any-return]
+
+
+def _block_diagonal(weights: Tensor) -> Tensor:
+    return torch.complex(torch.block_diag(*weights[0]), torch.block_diag(*weights[1]))

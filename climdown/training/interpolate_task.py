@@ -1,0 +1,95 @@
+"""Training in time: the loss and the validation of an interpolating network."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from climdown.errors import InputError
+from climdown.io.checkpoints import Header
+from climdown.models.constraints import constrain
+from climdown.models.devices import to_device
+from climdown.models.interpolator import Interpolator
+from climdown.physics.first_guess import first_guess
+from climdown.training.clips import Lesson, Series, draw_real, draw_simulated, require_series
+from climdown.training.recipe import Recipe
+from climdown.training.sources import Part, Source, TerrainMaps
+
+_SOURCES_IN_A_STEP = 3
+_STEPS_FOR_A_TIME_SPLIT = 48
+_VALIDATION_CELLS = 16384
+
+
+class InterpolateTask:
+    def __init__(self, network: Interpolator, header: Header, sources: Sequence[Source], recipe: Recipe, device: torch.device) -> None:
+        self.network, self.header, self.recipe, self.device = network, header, recipe, device
+        self.parts: list[tuple[Series, Part]] = []
+        self.held_out: dict[str, Lesson] = {}
+        for series in require_series(list(sources), recipe, TerrainMaps(recipe, ())):
+            train, held_out = series.source.split(recipe, _STEPS_FOR_A_TIME_SPLIT)
+            if any(len(series.starts(train, ratio)) for ratio in series.ratios) and train.values.size:
+                self.parts.append((series, train))
+            if (lesson := _validation_lesson(series, held_out)) and self._errors(lesson)[1].any():
+                self.held_out[series.source.label] = lesson
+        if not self.parts or not self.held_out:
+            raise InputError("too little data: training and validation each need a whole coarse interval in which the field changes")
+        still = [source for source in sources if all(source is not series.source for series, _ in self.parts)]
+        self.patterns = still or list(sources)
+
+    def loss(self, rng: np.random.Generator, progress: float) -> Tensor:
+        cells, costs = self.recipe.batch_cells // _SOURCES_IN_A_STEP, []
+        weights = np.array([series.source.rule.weight for series, _ in self.parts])
+        for _ in range(_SOURCES_IN_A_STEP):
+            if progress < self.recipe.pretraining_share or rng.random() < self.recipe.simulated_share:
+                lesson = draw_simulated(rng, self.patterns[rng.integers(len(self.patterns))], cells)
+            else:
+                lesson = draw_real(rng, *self.parts[rng.choice(len(weights), p=weights / weights.sum())], cells, self.recipe)
+            error, plain = self._errors(lesson)
+            size = plain.square().mean().sqrt()
+            error = error / size.clamp_min(1e-20)
+            cost = error.square().mean() if self.recipe.loss == "l2" else error.abs().mean().square()
+            costs.append((cost + 0.05).log() * (size > 1e-20))
+        return torch.stack(costs).mean()
+
+    def validate(self) -> dict[str, float]:
+        with torch.no_grad():
+            errors = {label: self._errors(lesson) for label, lesson in self.held_out.items()}
+        return {label: float(error.double().norm() / plain.double().norm()) for label, (error, plain) in errors.items()}
+
+    def finish(self) -> None:
+        return None
+
+    def _errors(self, lesson: Lesson) -> tuple[Tensor, Tensor]:
+        """Of the network and of the plain method, weighted by the root of each cell's area, and 0 where missing."""
+        guess = first_guess(lesson.clips, self.device, self.network.families)
+        truth, quantity = to_device(lesson.truth, self.device), lesson.clips.quantity
+        result, plain = self.network(guess), guess.linear
+        if lesson.clips.averaged:
+            parts = truth.shape[1]
+            early, late = result.chunk(2)
+            result, plain = torch.cat([early, late[:, parts % 2 :]], 1), truth.mean(1, keepdim=True)
+        valid = (result + truth + plain).isfinite()
+        valid = valid & valid.all(1, keepdim=True) if lesson.clips.averaged else valid
+        result, truth, plain = (torch.where(valid, x, 0) for x in (result, truth, plain))
+        if lesson.clips.averaged:
+            unit = plain.abs().max().clamp_min(1e-20)
+            mean, share = plain[:, :1].movedim(1, -1) / unit, torch.full((1, parts), 1 / parts, device=self.device)
+            result = constrain(result.movedim(1, -1) / unit - mean, mean, share, 0 if quantity.lower == 0 else -np.inf).movedim(-1, 1) * unit
+        weight = to_device(np.sqrt(lesson.area), self.device)
+        return (result - truth) * weight, (plain - truth) * weight
+
+
+def _validation_lesson(series: Series, part: Part) -> Lesson | None:
+    """Held-out intervals at the first step of the recipe. The frames around them may be ones trained on; the truth is not."""
+    ratio, (_, layers, rows, columns) = series.ratios[0], part.values.shape
+    starts = series.starts(part, ratio)
+    if not len(starts):
+        return None
+    window = slice(0, min(rows, 96)), slice(part.columns.start, part.columns.start + min(columns, 96))
+    count = int(np.clip(_VALIDATION_CELLS // (min(rows, 96) * min(columns, 96)), 4, 32))
+    picks = np.random.default_rng(0).permutation(len(starts) * layers)[:count]
+    inner = np.tile(np.arange(1, ratio, max(ratio // 6, 1)), (len(picks), 1))
+    return series.lesson(starts[picks // layers], picks % layers, ratio, slice(0, len(series.runs)), window, inner)
