@@ -22,13 +22,24 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
-for _command in (downscale.downscale, interpolate.interpolate, check.check, info.info, train.train, evaluate.evaluate, plot.plot):
+for _command in (
+    downscale.downscale,
+    interpolate.interpolate,
+    check.check,
+    info.info,
+    train.train,
+    evaluate.evaluate,
+    plot.plot,
+):
     app.command()(_command)
 app.add_typer(models.app, name="models")
 
 
 @app.callback(invoke_without_command=True)
-def _root(context: typer.Context, version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False) -> None:
+def _root(
+    context: typer.Context,
+    version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False,
+) -> None:
     if version:
         print(f"climdown {__version__}")
         raise typer.Exit
@@ -56,7 +67,9 @@ def run(arguments: Sequence[str]) -> int:
     except MemoryError:
         return _fail("out of memory; use fewer --threads, or cut the input with --var or --bbox", 1)
     except Exception as error:
-        if hasattr(error, "format_message"):  # the parser's own, whose class differs between versions of typer
+        if hasattr(
+            error, "format_message"
+        ):  # the parser's own, whose class differs between versions of typer
             return _fail(f"{error.format_message().rstrip('.')}; see --help", 2)
         if os.environ.get("CLIMDOWN_DEBUG"):
             raise

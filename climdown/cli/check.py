@@ -9,10 +9,16 @@ from climdown.cli import options as o
 from climdown.cli import terminal
 from climdown.errors import RunError
 
-_VERIFIERS = {"downscale": "climdown.downscaling.verifying", "interpolate": "climdown.interpolation.verifying"}
+_VERIFIERS = {
+    "downscale": "climdown.downscaling.verifying",
+    "interpolate": "climdown.interpolation.verifying",
+}
 
 
-def check(output: Annotated[str, Argument(metavar="OUT", help="A NetCDF or Zarr output of climdown.")], against: o.Against) -> None:
+def check(
+    output: Annotated[str, Argument(metavar="OUT", help="A NetCDF or Zarr output of climdown.")],
+    against: o.Against,
+) -> None:
     """Recompute conservation from an output and its input; exit 1 if it fails.
 
     Example: climdown check out.nc --against era5.nc
@@ -24,7 +30,10 @@ def check(output: Annotated[str, Argument(metavar="OUT", help="A NetCDF or Zarr 
     operation, options = read_provenance(written, output)
     given = open_input(input_paths(against), options["selection"]["missing"])
     verdicts = import_module(_VERIFIERS[operation]).verify(written, given, options)
-    rows = [[v.name, f"{v.drift.largest:.3g}", f"{v.drift.mean:.3g}", "; ".join(v.faults) or f"ok: {v.method}"] for v in verdicts]
+    rows = [
+        [v.name, f"{v.drift.largest:.3g}", f"{v.drift.mean:.3g}", "; ".join(v.faults) or f"ok: {v.method}"]
+        for v in verdicts
+    ]
     terminal.print_table(["variable", "largest error", "mean error", "result"], rows)
     if failed := [verdict for verdict in verdicts if verdict.faults]:
         raise RunError(f"check failed for {', '.join(v.name for v in failed)}: {failed[0].faults[0]}")

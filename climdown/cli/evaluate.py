@@ -1,1 +1,92 @@
-def evaluate() -> None: ...
+"""`climdown evaluate`."""
+
+import json
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from climdown.cli import options as o
+from climdown.cli import terminal
+from climdown.execution.resources import tune_process
+
+
+def evaluate(
+    fine: Annotated[
+        list[str] | None, Argument(metavar="FINE...", help="The data to treat as truth.", show_default=False)
+    ] = None,
+    factor: Annotated[
+        int | None, Option(metavar="F", min=2, help="Coarsen in space by this whole factor.")
+    ] = None,
+    every: Annotated[
+        str | None, Option(metavar="DURATION", help="Coarsen in time to this step, like 6h.")
+    ] = None,
+    models: Annotated[
+        list[str] | None,
+        Option(
+            "--model",
+            metavar="NAME|PATH",
+            help="A model to score beside the bundled and plain ones. May be repeated.",
+        ),
+    ] = None,
+    as_json: o.Json = False,
+    report: Annotated[
+        Path | None,
+        Option(metavar="OUT.html", help="Also write one page with maps, spectra and error by lead time."),
+    ] = None,
+    static: o.Static = None,
+    no_terrain: o.NoTerrain = False,
+    variables: o.Variables = None,
+    bbox: o.Bbox = None,
+    period: o.Period = None,
+    missing: o.Missing = None,
+    kinds: o.Kinds = None,
+    members: Annotated[
+        int | None, Option(metavar="N", min=2, help="Also score each model as an ensemble of N members.")
+    ] = None,
+    obs_noise: o.ObsNoise = 0.0,
+    weight_noise: o.WeightNoise = 0.0,
+    seed: o.Seed = 0,
+    overwrite: o.Overwrite = False,
+    device: o.Device = "auto",
+    threads: o.Threads = None,
+    quiet: o.Quiet = False,
+) -> None:
+    """Coarsen data, refine it again with each model, and score the results.
+
+    Example: climdown evaluate fine.nc --factor 4 --model local.safetensors --report report.html
+    """
+    terminal.set_quiet(quiet)
+    tune_process(math_threads=1)
+    from climdown.evaluation import report as reporting
+    from climdown.evaluation import scoring
+    from climdown.execution.engines import Engine
+    from climdown.execution.ensembles import Ensemble
+    from climdown.io.destination import replacing, require_writable
+    from climdown.io.reading import input_paths
+
+    request = scoring.Request(
+        factor,
+        every,
+        models or (),
+        static or (),
+        not no_terrain,
+        device,
+        Ensemble(members, obs_noise, weight_noise, seed),
+    )
+    paths = input_paths(fine or ())
+    if report:
+        require_writable(report, paths, overwrite)
+    with terminal.progress("evaluate") as update:
+        results = scoring.evaluate(
+            paths, o.selection(variables, bbox, period, missing, kinds), request, Engine(threads), update
+        )
+    if as_json:
+        print(json.dumps(reporting.as_json(results, request), indent=2))
+    for number, result in enumerate(() if as_json else results):
+        print("\n" * bool(number) + (f"{result.label} ({result.units})" if result.units else result.label))
+        terminal.print_table(*reporting.table(result))
+    if report:
+        with replacing(report) as file:
+            file.write(reporting.as_html(results, request).encode())
+        terminal.say(f"wrote {report}")

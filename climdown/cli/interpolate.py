@@ -15,10 +15,20 @@ def interpolate(
     context: Context,
     inputs: o.Inputs = None,
     step: Step = None,
-    at: Annotated[list[str] | None, Option(metavar="TIME...", help="Only these times, like 2024-01-01T03:30.")] = None,
+    at: Annotated[
+        list[str] | None, Option(metavar="TIME...", help="Only these times, like 2024-01-01T03:30.")
+    ] = None,
     output: o.Out = None,
-    model: Annotated[str, Option(metavar="NAME|PATH", help="A checkpoint, `physics` (the first guess alone) or `linear`.")] = "modafno",
-    max_gap: Annotated[str | None, Option(metavar="DURATION", help="Leave longer holes missing. By default twice the usual step.")] = None,
+    model: Annotated[
+        str, Option(metavar="NAME|PATH", help="A checkpoint, `physics` (the first guess alone) or `linear`.")
+    ] = "modafno",
+    max_gap: Annotated[
+        str | None,
+        Option(
+            metavar="DURATION",
+            help="Leave longer holes missing. By default twice the usual step, and at least 12h.",
+        ),
+    ] = None,
     static: o.Static = None,
     no_terrain: o.NoTerrain = False,
     variables: o.Variables = None,
@@ -55,7 +65,9 @@ def interpolate(
     from climdown.interpolation.verifying import verify
 
     ensemble = Ensemble(members, obs_noise, weight_noise, seed)
-    request = Request(step, o.split_commas(at), model, max_gap, static or (), not no_terrain, device, ensemble)
+    request = Request(
+        step, o.split_commas(at), model, max_gap, static or (), not no_terrain, device, ensemble
+    )
     selection = o.selection(variables, bbox, period, missing, kinds)
     refine_files(
         inputs,

@@ -11,35 +11,96 @@ from climdown.errors import InputError
 if TYPE_CHECKING:
     from climdown.io.selecting import Selection
 
-Inputs = Annotated[list[str] | None, Argument(metavar="[IN]...", help="NetCDF, GRIB, Zarr or GeoTIFF; many are one series. None, or -, is standard input.", show_default=False)]
-Against = Annotated[list[str], Option(metavar="IN", help="The input that OUT was made from: a file or a quoted glob. May be repeated.")]
+Inputs = Annotated[
+    list[str] | None,
+    Argument(
+        metavar="[IN]...",
+        help="NetCDF, GRIB, Zarr or GeoTIFF; many are one series. None, or -, is standard input.",
+        show_default=False,
+    ),
+]
+Against = Annotated[
+    list[str],
+    Option(metavar="IN", help="The input that OUT was made from: a file or a quoted glob. May be repeated."),
+]
 
-Variables = Annotated[list[str] | None, Option("--var", metavar="NAME", help="Only this variable. May be repeated.")]
-Bbox = Annotated[tuple[float, float, float, float] | None, Option(metavar="W S E N", help="Only this region, in degrees.")]
-Period = Annotated[tuple[str, str] | None, Option("--time", metavar="START END", help="Only this period; both ends count in full.")]
-Missing = Annotated[list[float] | None, Option(metavar="VALUE", help="A value that means 'no data' although the file does not say so.")]
-Kinds = Annotated[list[str] | None, Option("--kind", metavar="NAME=KIND", help="What a variable is, where `climdown info` shows it wrongly: signed, nonnegative, fraction, percent, total, direction, category; instant, mean, sum, running-total, maximum, minimum.")]
+Variables = Annotated[
+    list[str] | None, Option("--var", metavar="NAME", help="Only this variable. May be repeated.")
+]
+Bbox = Annotated[
+    tuple[float, float, float, float] | None, Option(metavar="W S E N", help="Only this region, in degrees.")
+]
+Period = Annotated[
+    tuple[str, str] | None,
+    Option("--time", metavar="START END", help="Only this period; both ends count in full."),
+]
+Missing = Annotated[
+    list[float] | None,
+    Option(metavar="VALUE", help="A value that means 'no data' although the file does not say so."),
+]
+Kinds = Annotated[
+    list[str] | None,
+    Option(
+        "--kind",
+        metavar="NAME=KIND",
+        help="What a variable is, where `climdown info` shows it wrongly: signed, nonnegative, fraction, percent, total, direction, category; instant, mean, sum, running-total, maximum, minimum.",
+    ),
+]
 
-Static = Annotated[list[str] | None, Option(metavar="FILE", help="Your own height or geopotential, and land fraction. May be repeated.")]
+Static = Annotated[
+    list[str] | None,
+    Option(metavar="FILE", help="Your own height or geopotential, and land fraction. May be repeated."),
+]
 NoTerrain = Annotated[bool, Option("--no-terrain", help="Use no terrain at all.")]
 
 Members = Annotated[int | None, Option(metavar="N", help="Write an ensemble of N members.")]
-ObsNoise = Annotated[float, Option(metavar="S", help="Noise on the input of each member, in the variable's units.", show_default=False)]
-WeightNoise = Annotated[float, Option(metavar="S", help="Noise on each member's weights, relative to each layer's spread.", show_default=False)]
+ObsNoise = Annotated[
+    float,
+    Option(
+        metavar="S", help="Noise on the input of each member, in the variable's units.", show_default=False
+    ),
+]
+WeightNoise = Annotated[
+    float,
+    Option(
+        metavar="S",
+        help="Noise on each member's weights, relative to each layer's spread.",
+        show_default=False,
+    ),
+]
 Seed = Annotated[int, Option(metavar="N", help="Makes the members repeatable.")]
 
-Out = Annotated[str | None, Option("-o", "--output", metavar="OUT", help="A .nc, .zarr or .tif name, or a folder for one output per input. None, or -, is standard output.")]
+Out = Annotated[
+    str | None,
+    Option(
+        "-o",
+        "--output",
+        metavar="OUT",
+        help="A .nc, .zarr or .tif name, or a folder for one output per input. None, or -, is standard output.",
+    ),
+]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace an existing output.")]
 Compress = Annotated[bool, Option("--compress", help="Compress without loss.")]
 Pack = Annotated[bool, Option("--pack", help="Store 16-bit integers, scaled to the new values.")]
 Resume = Annotated[bool, Option("--resume", help="Finish a run that was stopped.")]
-Shard = Annotated[str | None, Option(metavar="I/N", help="Do part I of N of a shared output; I runs from 0 to N-1, or from 1 to N.")]
-DryRun = Annotated[bool, Option("--dry-run", help="Print the output's shape and size and the expected memory, and stop.")]
+Shard = Annotated[
+    str | None,
+    Option(metavar="I/N", help="Do part I of N of a shared output; I runs from 0 to N-1, or from 1 to N."),
+]
+DryRun = Annotated[
+    bool, Option("--dry-run", help="Print the output's shape and size and the expected memory, and stop.")
+]
 
 Device = Annotated[str, Option(metavar="auto|cpu|cuda[:N]", help="Where the network runs.")]
-Threads = Annotated[int | None, Option(metavar="N", min=1, max=4096, help="By default, the CPUs that the job was given.")]
-Workers = Annotated[int | None, Option(metavar="N", min=1, max=1024, help="Start a local dask cluster of N processes.")]
-Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Join the dask cluster at this address or scheduler file.")]
+Threads = Annotated[
+    int | None, Option(metavar="N", min=1, max=4096, help="By default, the CPUs that the job was given.")
+]
+Workers = Annotated[
+    int | None, Option(metavar="N", min=1, max=1024, help="Start a local dask cluster of N processes.")
+]
+Scheduler = Annotated[
+    str | None, Option(metavar="ADDRESS", help="Join the dask cluster at this address or scheduler file.")
+]
 Quiet = Annotated[bool, Option("--quiet", "-q", help="Print warnings and errors only.")]
 Json = Annotated[bool, Option("--json", help="Print JSON, for scripts.")]
 

@@ -12,25 +12,62 @@ from climdown.execution.resources import available_cpus, tune_process
 
 
 def train(
-    output: Annotated[Path, Option("-o", "--output", metavar="MODEL.safetensors", help="The checkpoint to write.")],
-    fine: Annotated[list[str] | None, Argument(metavar="FINE...", help="Files or folders of fine data.", show_default=False)] = None,
-    task: Annotated[str | None, Option(metavar="downscale|interpolate", help="What to learn. By default downscale.")] = None,
-    arch: Annotated[str | None, Option(metavar="NAME", help="dfno for downscale, modafno for interpolate.")] = None,
-    factor: Annotated[list[int] | None, Option(metavar="F", help="The factor to learn; by default 4. May be repeated.")] = None,
-    every: Annotated[list[str] | None, Option(metavar="DURATION", help="The coarse time step to learn; by default 6h. May be repeated.")] = None,
-    coarse: Annotated[list[str] | None, Option(metavar="FILE...", help="An independent coarse run to learn from, in place of block means.")] = None,
-    init: Annotated[str | None, Option(metavar="NAME|PATH|none", help="Where to start; by default the bundled model.")] = None,
-    recipe: Annotated[Path | None, Option(metavar="FILE", help="A TOML file of options; those given here win.")] = None,
-    minutes: Annotated[float | None, Option(metavar="M", help="The time budget; by default 5, unless --steps is given.")] = None,
-    steps: Annotated[int | None, Option(metavar="N", help="Stop after N steps. With no time budget the run is repeatable.")] = None,
-    constraint: Annotated[str | None, Option(metavar="NAME", help="softmax, additive, multiplicative, soft or none.")] = None,
+    output: Annotated[
+        Path, Option("-o", "--output", metavar="MODEL.safetensors", help="The checkpoint to write.")
+    ],
+    fine: Annotated[
+        list[str] | None,
+        Argument(metavar="FINE...", help="Files or folders of fine data.", show_default=False),
+    ] = None,
+    task: Annotated[
+        str | None, Option(metavar="downscale|interpolate", help="What to learn. By default downscale.")
+    ] = None,
+    arch: Annotated[
+        str | None, Option(metavar="NAME", help="dfno for downscale, modafno for interpolate.")
+    ] = None,
+    factor: Annotated[
+        list[int] | None, Option(metavar="F", help="The factor to learn; by default 4. May be repeated.")
+    ] = None,
+    every: Annotated[
+        list[str] | None,
+        Option(metavar="DURATION", help="The coarse time step to learn; by default 6h. May be repeated."),
+    ] = None,
+    coarse: Annotated[
+        list[str] | None,
+        Option(metavar="FILE...", help="An independent coarse run to learn from, in place of block means."),
+    ] = None,
+    init: Annotated[
+        str | None, Option(metavar="NAME|PATH|none", help="Where to start; by default the bundled model.")
+    ] = None,
+    recipe: Annotated[
+        Path | None, Option(metavar="FILE", help="A TOML file of options; those given here win.")
+    ] = None,
+    minutes: Annotated[
+        float | None, Option(metavar="M", help="The time budget; by default 5, unless --steps is given.")
+    ] = None,
+    steps: Annotated[
+        int | None, Option(metavar="N", help="Stop after N steps. With no time budget the run is repeatable.")
+    ] = None,
+    constraint: Annotated[
+        str | None, Option(metavar="NAME", help="softmax, additive, multiplicative, soft or none.")
+    ] = None,
     loss: Annotated[str | None, Option(metavar="l1|l2", help="By default l2.")] = None,
-    validation: Annotated[str | None, Option(metavar="time|region", help="What to hold out: the last steps or the last columns.")] = None,
-    seed: Annotated[int | None, Option(metavar="N", help="Fixes the starting weights and the batches.")] = None,
+    validation: Annotated[
+        str | None,
+        Option(metavar="time|region", help="What to hold out: the last steps or the last columns."),
+    ] = None,
+    seed: Annotated[
+        int | None, Option(metavar="N", help="Fixes the starting weights and the batches.")
+    ] = None,
     static: o.Static = None,
-    predictors: Annotated[list[str] | None, Option("--predictor", metavar="NAME", help="A further variable of --static to use. May be repeated.")] = None,
+    predictors: Annotated[
+        list[str] | None,
+        Option("--predictor", metavar="NAME", help="A further variable of --static to use. May be repeated."),
+    ] = None,
     no_terrain: o.NoTerrain = False,
-    mask: Annotated[str | None, Option(metavar="FILE", help="Learn only where this file's first field is not zero.")] = None,
+    mask: Annotated[
+        str | None, Option(metavar="FILE", help="Learn only where this file's first field is not zero.")
+    ] = None,
     variables: o.Variables = None,
     bbox: o.Bbox = None,
     period: o.Period = None,
@@ -58,7 +95,9 @@ def train(
         "static": static, "predictors": predictors, "terrain": False if no_terrain else None, "mask": mask,
         "variables": o.split_commas(variables), "bbox": bbox, "time": period, "missing": missing, "kinds": o.parse_kinds(kinds),
     }  # fmt: skip
-    settings = read_recipe(recipe, {key: value for key, value in given.items() if value not in (None, [], {})})
+    settings = read_recipe(
+        recipe, {key: value for key, value in given.items() if value not in (None, [], {})}
+    )
     plain = "bicubic" if settings.task == "downscale" else "linear"
     with terminal.progress("train") as update:
         status = run(
@@ -67,6 +106,10 @@ def train(
         )  # fmt: skip
     if status is None:
         return
-    terminal.say(f"wrote {output} after {status.step} steps: validation RMSE {status.best:.3f} of {plain}'s, from {status.start:.3f} at the start")
+    terminal.say(
+        f"wrote {output} after {status.step} steps: validation RMSE {status.best:.3f} of {plain}'s, from {status.start:.3f} at the start"
+    )
     if status.best > 0.995 * status.start:
-        terminal.warn("the model is no better than where it began; give it more data or more time, or keep using the starting model")
+        terminal.warn(
+            "the model is no better than where it began; give it more data or more time, or keep using the starting model"
+        )

@@ -26,7 +26,15 @@ Planner = Callable[[xr.Dataset], Plan]
 Verifier = Callable[[xr.Dataset, xr.Dataset, Mapping[str, Any]], list[Verdict]]
 
 
-def output_of(name: str | None, overwrite: bool, resume: bool, compress: bool, pack: bool, shard: str | None, dry_run: bool) -> Output:
+def output_of(
+    name: str | None,
+    overwrite: bool,
+    resume: bool,
+    compress: bool,
+    pack: bool,
+    shard: str | None,
+    dry_run: bool,
+) -> Output:
     if name in (None, "-") and sys.stdout.isatty() and not dry_run:
         raise InputError("standard output is a terminal; name an output with -o, or pipe it on")
     path = None if name is None or name == "-" else Path(name).expanduser()
@@ -48,7 +56,9 @@ def refine_files(
     if output.path is not None and output.path.is_dir() and not is_zarr(output.path):
         jobs = [([path], replace(output, path=output.path / f"{_stem(path)}.nc")) for path in paths]
         if len({job.path for _, job in jobs}) < len(jobs):
-            raise InputError("two inputs share a name, so their outputs would too; refine them into different folders")
+            raise InputError(
+                "two inputs share a name, so their outputs would too; refine them into different folders"
+            )
     for own, job in jobs:
         ds = open_input(own, missing)
         plan = planner(ds)
@@ -57,21 +67,34 @@ def refine_files(
             continue
 
         def measure(written: xr.Dataset, ds: xr.Dataset = ds, plan: Plan = plan) -> dict[str, Any]:
-            return {verdict.name: verdict.drift for verdict in verifier(written, ds, plan.options) if verdict.drift.count}
+            return {
+                verdict.name: verdict.drift
+                for verdict in verifier(written, ds, plan.options)
+                if verdict.drift.count
+            }
 
         with terminal.progress(plan.operation) as update:
-            drift = write(plan, job, engine, [*own, *others], shlex.join(["climdown", *arguments]), measure, update)
+            drift = write(
+                plan, job, engine, [*own, *others], shlex.join(["climdown", *arguments]), measure, update
+            )
         if drift is not None:
             errors = [total.largest / total.magnitude for total in drift.values() if total.magnitude]
-            conserved = f", largest conservation error {max(errors):.1e} of the input's magnitude" if errors else ""
+            conserved = (
+                f", largest conservation error {max(errors):.1e} of the input's magnitude" if errors else ""
+            )
             terminal.say(f"wrote {job.path or 'standard output'} with model {plan.model_name}{conserved}")
 
 
 def print_plan(plan: Plan, engine: Engine, path: Path | None = None) -> None:
     variables = {name: plan.template.variables[name] for name in plan.chunks}
-    rows = [[name, " x ".join(f"{dim} {size}" for dim, size in v.sizes.items()), format_bytes(v.nbytes)] for name, v in variables.items()]
+    rows = [
+        [name, " x ".join(f"{dim} {size}" for dim, size in v.sizes.items()), format_bytes(v.nbytes)]
+        for name, v in variables.items()
+    ]
     terminal.print_table([str(path or "output"), "shape", "size"], rows)
-    print(f"size: {format_bytes(plan.template.nbytes)} uncompressed, in {sum(1 for _ in plan.regions())} chunks")
+    print(
+        f"size: {format_bytes(plan.template.nbytes)} uncompressed, in {sum(1 for _ in plan.regions())} chunks"
+    )
     print(f"memory: about {format_bytes(expected_memory(plan, engine))} with {engine.width} threads")
     print(f"model: {plan.model_name}")
 

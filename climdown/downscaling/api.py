@@ -4,15 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TypeVar
 
 import xarray as xr
 
 from climdown.downscaling.planning import DEFAULT_MODEL, Request, plan_downscaling
 from climdown.execution.ensembles import Ensemble
-from climdown.execution.lazy import apply_lazily, as_stored, selection_of
-
-Data = TypeVar("Data", xr.Dataset, xr.DataArray)
+from climdown.execution.lazy import Data, apply_lazily, as_source, selection_of
 
 
 def downscale(
@@ -42,17 +39,13 @@ def downscale(
     request = Request(
         factor,
         None if resolution is None else str(resolution),
-        None if like is None else _source(like),
+        None if like is None else as_source(like),
         model,
-        () if static is None else (_source(static),),
+        () if static is None else (as_source(static),),
         terrain,
         device,
         Ensemble(members, obs_noise, weight_noise, seed),
     )
-    return apply_lazily(ds, lambda stored: plan_downscaling(stored, selection_of(kinds), request), "climdown.downscale()")
-
-
-def _source(source: xr.Dataset | xr.DataArray | str | Path) -> xr.Dataset | str | Path:
-    if isinstance(source, xr.DataArray):
-        source = source.to_dataset(name=source.name or "band_data")
-    return as_stored(source) if isinstance(source, xr.Dataset) else source
+    return apply_lazily(
+        ds, lambda stored: plan_downscaling(stored, selection_of(kinds), request), "climdown.downscale()"
+    )

@@ -62,16 +62,31 @@ class LearnedOperator:
             guides = self._guides_for(tile, device)
             if self.ensemble.weight_noise:  # each member has a network of its own
                 results = [
-                    self._run(perturbed(network, self.ensemble.weight_noise, [self.ensemble.seed, member]), tile, slice(i, i + 1), guides, device)
+                    self._run(
+                        perturbed(network, self.ensemble.weight_noise, [self.ensemble.seed, member]),
+                        tile,
+                        slice(i, i + 1),
+                        guides,
+                        device,
+                    )
                     for i, member in enumerate(tile.members)
                 ]
             else:
                 layer_bytes = tile.seen[0].size * (700 + 24 * self.factor[0] * self.factor[1])
-                results = in_batches(len(tile.seen), layer_bytes, device, lambda part: self._run(network, tile, part, guides, device))
+                results = in_batches(
+                    len(tile.seen),
+                    layer_bytes,
+                    device,
+                    lambda part: self._run(network, tile, part, guides, device),
+                )
             return (results[0] if len(results) == 1 else torch.cat(results)).cpu().numpy()
 
-    def _run(self, network: Any, tile: Tile, part: slice, guides: Guides | None, device: torch.device) -> Tensor:
-        seen, coarse, share = (to_device(array, device) for array in (tile.seen[part], tile.coarse[part], tile.share))
+    def _run(
+        self, network: Any, tile: Tile, part: slice, guides: Guides | None, device: torch.device
+    ) -> Tensor:
+        seen, coarse, share = (
+            to_device(array, device) for array in (tile.seen[part], tile.coarse[part], tile.share)
+        )
         quantity, count = tile.quantity, len(seen)
         fields = Fields(
             seen,
@@ -91,8 +106,13 @@ class LearnedOperator:
             return None
         key = tile.rows.start, tile.rows.stop, tile.columns.start, tile.columns.stop
         if (guides := self._guides.get(key)) is None:
-            cells = ((span.window[:, None] * f + np.arange(f)).ravel() for span, f in zip((tile.rows, tile.columns), self.factor, strict=True))
-            guides = Guides.of(to_device(self.terrain.on(self.fine, *cells)[None], device), self.factor, tile.core)
+            cells = (
+                (span.window[:, None] * f + np.arange(f)).ravel()
+                for span, f in zip((tile.rows, tile.columns), self.factor, strict=True)
+            )
+            guides = Guides.of(
+                to_device(self.terrain.on(self.fine, *cells)[None], device), self.factor, tile.core
+            )
             # The first tiles stay: they come round in turn, so evicting the oldest would never give a hit.
             if self.reuse_guides and (len(self._guides) + 1) * guides.size <= _GUIDE_CACHE_BYTES:
                 settle(device)

@@ -54,7 +54,10 @@ class Nested:
     def __call__(self, region: Region) -> Block:
         """A region of the output, which begins and ends with whole coarse cells but for rows beyond a pole."""
         down, along = self.factor
-        top, bottom = region[-2].start + self.fine.real_rows.start, region[-2].stop + self.fine.real_rows.start
+        top, bottom = (
+            region[-2].start + self.fine.real_rows.start,
+            region[-2].stop + self.fine.real_rows.start,
+        )
         rows = slice(top // down, len(self.grid.y) if bottom == self.fine.real_rows.stop else bottom // down)
         block = self.split(region[:-2], rows, slice(region[-1].start // along, region[-1].stop // along))
         kept = slice(top - rows.start * down, bottom - rows.start * down)
@@ -67,7 +70,10 @@ class Nested:
             cells if flip.step == 1 else slice(size - cells.stop, size - cells.start)
             for cells, flip, size in zip((rows, columns), flips, self.grid.shape, strict=True)
         ]
-        outer = self._span(0, upright[0].start, upright[0].stop), self._span(1, upright[1].start, upright[1].stop)
+        outer = (
+            self._span(0, upright[0].start, upright[0].stop),
+            self._span(1, upright[1].start, upright[1].stop),
+        )
         given = {name: self._read_window(field, leading, *outer) for name, field in self.fields.items()}
         members, layers = self._identities(leading)
         shape = len(layers), (rows.stop - rows.start) * down, (columns.stop - columns.start) * along
@@ -75,17 +81,30 @@ class Nested:
         drift = dict.fromkeys(self.fields, Drift())
 
         for y, x in self._tiles(*upright):
-            window = np.s_[:, y.first - outer[0].first : y.last - outer[0].first, x.first - outer[1].first : x.last - outer[1].first]
+            window = np.s_[
+                :,
+                y.first - outer[0].first : y.last - outer[0].first,
+                x.first - outer[1].first : x.last - outer[1].first,
+            ]
             share = shares(self._upright[1], self.factor, y.cells, x.cells).astype("f4")
-            tiles = {name: self._tile(field, given[name][window], y, x, share, members, layers) for name, field in self.fields.items()}
-            fine = {name: meaning.refine(self.operator, tile, self._areas(tile)) for name, tile in tiles.items()}
+            tiles = {
+                name: self._tile(field, given[name][window], y, x, share, members, layers)
+                for name, field in self.fields.items()
+            }
+            fine = {
+                name: meaning.refine(self.operator, tile, self._areas(tile)) for name, tile in tiles.items()
+            }
             if self.order and self.operator.conserves:
                 meaning.keep_order(self.order, fine, tiles)
             top, left = (y.start - outer[0].start) * down, (x.start - outer[1].start) * along
             for name, tile in tiles.items():
                 exact = given[name][window][:, y.core, x.core, None]
-                drift[name] += Drift.of(meaning.error_of(fine[name], exact, share, tile.quantity), exact[..., 0])
-                place = np.s_[:, top : top + (y.stop - y.start) * down, left : left + (x.stop - x.start) * along]
+                drift[name] += Drift.of(
+                    meaning.error_of(fine[name], exact, share, tile.quantity), exact[..., 0]
+                )
+                place = np.s_[
+                    :, top : top + (y.stop - y.start) * down, left : left + (x.stop - x.start) * along
+                ]
                 values[name][:, flips[0], flips[1]][place] = join_cells(fine[name], self.factor)
         sizes = [part.stop - part.start for part in leading]
         return Block({name: array.reshape(*sizes, *shape[1:]) for name, array in values.items()}, drift)
@@ -96,19 +115,38 @@ class Nested:
         values = load(field.variable[(*own, rows, columns)])
         if self.member_axis is not None:
             members = leading[self.member_axis]
-            values = np.expand_dims(values, self.member_axis).repeat(members.stop - members.start, self.member_axis)
+            values = np.expand_dims(values, self.member_axis).repeat(
+                members.stop - members.start, self.member_axis
+            )
         return values.reshape(-1, *values.shape[-2:])
 
     def _read_window(self, field: Field, leading: Region, y: Span, x: Span) -> np.ndarray:
-        rows, columns = (span.window if flip.step == 1 else span.size - 1 - span.window for span, flip in zip((y, x), self.grid.flips, strict=True))
-        values = self.read(field, leading, slice(rows.min(), rows.max() + 1), slice(columns.min(), columns.max() + 1))
+        rows, columns = (
+            span.window if flip.step == 1 else span.size - 1 - span.window
+            for span, flip in zip((y, x), self.grid.flips, strict=True)
+        )
+        values = self.read(
+            field, leading, slice(rows.min(), rows.max() + 1), slice(columns.min(), columns.max() + 1)
+        )
         return values[:, self.grid.flips[0]].take(columns - columns.min(), 2)
 
-    def _tile(self, field: Field, given: np.ndarray, y: Span, x: Span, share: np.ndarray, members: np.ndarray, layers: np.ndarray) -> Tile:
+    def _tile(
+        self,
+        field: Field,
+        given: np.ndarray,
+        y: Span,
+        x: Span,
+        share: np.ndarray,
+        members: np.ndarray,
+        layers: np.ndarray,
+    ) -> Tile:
         seen = given.astype(output_dtype(field), copy=False)
         coarse = np.ascontiguousarray(seen[:, y.core, x.core, None])
         if self.ensemble.obs_noise and field.quantity.kind is not Kind.CATEGORY:
-            noise = [self.ensemble.noise(field.name, m, layer, y.window, x.window) for m, layer in zip(members, layers, strict=True)]
+            noise = [
+                self.ensemble.noise(field.name, m, layer, y.window, x.window)
+                for m, layer in zip(members, layers, strict=True)
+            ]
             seen = seen + np.float32(self.ensemble.obs_noise) * np.stack(noise)
         return Tile(field.name, field.quantity, y, x, seen, coarse, share, members, layers)
 
@@ -120,20 +158,33 @@ class Nested:
 
     def _identities(self, leading: Region) -> tuple[np.ndarray, np.ndarray]:
         """Each layer's member, and its number within the input variable."""
-        indices = [i.ravel() for i in np.meshgrid(*(np.arange(part.start, part.stop) for part in leading), indexing="ij")]
+        indices = [
+            i.ravel()
+            for i in np.meshgrid(*(np.arange(part.start, part.stop) for part in leading), indexing="ij")
+        ]
         count = math.prod(part.stop - part.start for part in leading)
         members = np.zeros(count, int) if self.member_axis is None else indices.pop(self.member_axis)
         variable: xr.Variable = next(iter(self.fields.values())).variable
-        return members, np.ravel_multi_index(indices, variable.shape[:-2]) if indices else np.zeros(count, int)
+        return members, np.ravel_multi_index(indices, variable.shape[:-2]) if indices else np.zeros(
+            count, int
+        )
 
     def _span(self, axis: int, start: int, stop: int) -> Span:
-        return Span.around(start, stop, self.grid.shape[axis], self.operator.halo, axis == 1 and self.grid.periodic)
+        return Span.around(
+            start, stop, self.grid.shape[axis], self.operator.halo, axis == 1 and self.grid.periodic
+        )
 
     def _tiles(self, rows: slice, columns: slice) -> Iterator[tuple[Span, Span]]:
-        height, width = (even_length(cells.stop - cells.start, size) for cells, size in zip((rows, columns), self.tile, strict=True))
+        height, width = (
+            even_length(cells.stop - cells.start, size)
+            for cells, size in zip((rows, columns), self.tile, strict=True)
+        )
         for top in range(rows.start, rows.stop, height):
             for left in range(columns.start, columns.stop, width):
-                yield self._span(0, top, min(top + height, rows.stop)), self._span(1, left, min(left + width, columns.stop))
+                yield (
+                    self._span(0, top, min(top + height, rows.stop)),
+                    self._span(1, left, min(left + width, columns.stop)),
+                )
 
 
 def output_dtype(field: Field) -> np.dtype:

@@ -26,7 +26,7 @@ from climdown.grids.tiles import TILE, even_length
 from climdown.io.cf import free_name, refined_attributes
 from climdown.io.checkpoints import Checkpoint, find_checkpoint
 from climdown.io.selecting import Field, Selection, select
-from climdown.io.static import Static, read_terrain
+from climdown.io.static import Static, read_terrain, static_label
 from climdown.io.target_grids import read_target
 from climdown.physics.terrain import Terrain
 from climdown.variables.conservation import METHOD
@@ -37,7 +37,20 @@ _log = logging.getLogger(__name__)
 DEFAULT_MODEL = "dfno"
 _CHUNK_CELLS = 1 << 22
 _LARGEST_REMAPPED = 1 << 29
-_OF_THE_OLD_GRID = ("GRIB_N", "GRIB_D", "GRIB_La", "GRIB_Lo", "GRIB_la", "GRIB_lo", "GRIB_i", "GRIB_j", "GRIB_grid", "GRIB_numberOfP", "CDI_grid", "grid_mapping")
+_OF_THE_OLD_GRID = (
+    "GRIB_N",
+    "GRIB_D",
+    "GRIB_La",
+    "GRIB_Lo",
+    "GRIB_la",
+    "GRIB_lo",
+    "GRIB_i",
+    "GRIB_j",
+    "GRIB_grid",
+    "GRIB_numberOfP",
+    "CDI_grid",
+    "grid_mapping",
+)
 
 
 @dataclass(frozen=True)
@@ -91,10 +104,14 @@ def plan_downscaling(ds: xr.Dataset, selection: Selection, request: Request) -> 
     for grid, target in targets.items():
         if target.grid.dims not in made:
             made[target.grid.dims] = target.grid, coordinates_of(target.grid, described_by, template)
-            template = template.drop_vars(made[target.grid.dims][1].variables, errors="ignore").assign(made[target.grid.dims][1].variables)
+            template = template.drop_vars(made[target.grid.dims][1].variables, errors="ignore").assign(
+                made[target.grid.dims][1].variables
+            )
             producers += made[target.grid.dims][1].producers
         elif made[target.grid.dims][0].shape != target.grid.shape:
-            raise InputError("the variables lie on grids that would end up different; choose some with --var, or use --like")
+            raise InputError(
+                "the variables lie on grids that would end up different; choose some with --var, or use --like"
+            )
         own = {name: f for name, f in fields.items() if f.grid is grid}
         operator = _operator(checkpoint, request, own, target, terrain)
         for names, order in _groups(own):
@@ -104,20 +121,30 @@ def plan_downscaling(ds: xr.Dataset, selection: Selection, request: Request) -> 
             sizes = list(first.variable.sizes.items())[:-2]
             if axis is not None:
                 sizes.insert(axis, (member_dim, request.ensemble.members or 1))
-            nested = Nested(group, order, operator, target.factor, _tile_shape(grid, target, request.tile), request.ensemble, axis)
+            nested = Nested(
+                group,
+                order,
+                operator,
+                target.factor,
+                _tile_shape(grid, target, request.tile),
+                request.ensemble,
+                axis,
+            )
             producer, needs = _producer(nested, target, [size for _, size in sizes])
             producers.append(producer)
             memory = max(memory, needs)
             for name, member in group.items():
-                template[name] = _empty(member, dict(sizes), target, made[target.grid.dims][1], operator.conserves)
+                template[name] = _empty(
+                    member, dict(sizes), target, made[target.grid.dims][1], operator.conserves
+                )
     _rescale_global_attributes(template, next(iter(targets.items())))
 
     options = {
         "selection": asdict(selection),
         "factor": request.factor,
         "resolution": request.resolution,
-        "like": _label(request.like),
-        "static": [_label(source) for source in request.static],
+        "like": None if request.like is None else static_label(request.like),
+        "static": [static_label(source) for source in request.static],
         "terrain": terrain is not None,
         "ensemble": asdict(request.ensemble),
     }
@@ -126,7 +153,13 @@ def plan_downscaling(ds: xr.Dataset, selection: Selection, request: Request) -> 
     return Plan("downscale", template, producers, options, name, checksum, memory, packable)
 
 
-def _operator(checkpoint: Checkpoint | None, request: Request, fields: Mapping[str, Field], target: Target, terrain: Terrain | None) -> Operator:
+def _operator(
+    checkpoint: Checkpoint | None,
+    request: Request,
+    fields: Mapping[str, Field],
+    target: Target,
+    terrain: Terrain | None,
+) -> Operator:
     if checkpoint is None:
         if request.device not in ("auto", "cpu"):
             raise InputError(f"{request.model} runs on the CPU alone; leave --device out")
@@ -144,12 +177,16 @@ def _operator(checkpoint: Checkpoint | None, request: Request, fields: Mapping[s
     layers = sum(math.prod(f.variable.shape[:-2]) for f in fields.values()) * (request.ensemble.members or 1)
     places = find_places(checkpoint, fields, grid.flipped(grid.flips), target.factor)
     fine = grid.split(target.factor).flipped(grid.flips)
-    return LearnedOperator(checkpoint, request.device, fine, target.factor, terrain, request.ensemble, places, layers > 1)
+    return LearnedOperator(
+        checkpoint, request.device, fine, target.factor, terrain, request.ensemble, places, layers > 1
+    )
 
 
 def _groups(fields: Mapping[str, Field]) -> list[tuple[tuple[str, ...], Ordered | None]]:
     """Variables that must be refined together, and the others one by one."""
-    orders = find_ordered({name: f.variable for name, f in fields.items() if f.quantity.kind is Kind.CONTINUOUS})
+    orders = find_ordered(
+        {name: f.variable for name, f in fields.items() if f.quantity.kind is Kind.CONTINUOUS}
+    )
     together = [(tuple(filter(None, order)), order) for order in orders]
     return [*(((name,), None) for name in fields if not any(name in order for order in orders)), *together]
 
@@ -169,21 +206,30 @@ def _producer(nested: Nested, target: Target, leading: Sequence[int]) -> tuple[P
     tile_cells = math.prod(size + 2 * nested.operator.halo for size in nested.tile)
     working = tile_cells * (700 + 60 * down * along)
     if not target.nests:
-        cells = (target.rows.stop - target.rows.start) * (target.columns.stop - target.columns.start) * down * along
+        cells = (
+            (target.rows.stop - target.rows.start)
+            * (target.columns.stop - target.columns.start)
+            * down
+            * along
+        )
         if cells > _LARGEST_REMAPPED:
             raise InputError(
                 f"a target that does not nest is made a whole field at a time, here of {cells:,} cells, and the limit is "
                 f"{_LARGEST_REMAPPED:,}; use a whole --factor, or cut a region with --bbox"
             )
         chunks = *leading_chunks(leading, _CHUNK_CELLS // cells), height, width
-        needs = working + max(cells, _CHUNK_CELLS) * (30 if share_axes(nested.grid, target.grid) else 90) * len(nested.fields)
+        needs = working + max(cells, _CHUNK_CELLS) * (
+            30 if share_axes(nested.grid, target.grid) else 90
+        ) * len(nested.fields)
         return Producer(tuple(nested.fields), chunks, Remapped(nested, Remapping(nested.grid, target))), needs
     if height * width > _CHUNK_CELLS:
         # Chunks are all of one size, so where the first coarse row has lost parts to a pole they span all rows.
         height = height if nested.fine.real_rows.start else min(nested.tile[0] * down, height)
         width = min(max(_CHUNK_CELLS // (height * nested.tile[1] * along), 1) * nested.tile[1] * along, width)
     chunks = *leading_chunks(leading, _CHUNK_CELLS // (height * width + 16 * tile_cells // 4)), height, width
-    return Producer(tuple(nested.fields), chunks, nested), working + 20 * math.prod(chunks) * len(nested.fields)
+    return Producer(tuple(nested.fields), chunks, nested), working + 20 * math.prod(chunks) * len(
+        nested.fields
+    )
 
 
 def _carried_over(ds: xr.Dataset, fields: Mapping[str, Field]) -> xr.Dataset:
@@ -191,32 +237,59 @@ def _carried_over(ds: xr.Dataset, fields: Mapping[str, Field]) -> xr.Dataset:
     dims = {dim for f in fields.values() for dim in f.grid.dims}
     edges = bounds_names(ds)
     tied = [name for name, v in ds.variables.items() if dims & set(v.dims)]
-    if lost := [str(n) for n in tied if n not in fields and n not in edges and n not in dims and not role_of(str(n), ds.variables[n])]:
+    if lost := [
+        str(n)
+        for n in tied
+        if n not in fields and n not in edges and n not in dims and not role_of(str(n), ds.variables[n])
+    ]:
         _log.warning("left out, as tied to the old grid without being numbers on it: %s", ", ".join(lost))
-    outdated = {n for name in tied for n in referenced(ds.variables[name], "edges", "grid_mapping") if n in ds.variables}
+    outdated = {
+        n
+        for name in tied
+        for n in referenced(ds.variables[name], "edges", "grid_mapping")
+        if n in ds.variables
+    }
     return ds.drop_vars({*tied, *outdated})
 
 
-def _empty(field: Field, leading: Mapping[Hashable, int], target: Target, coordinates: Coordinates, conserves: bool) -> xr.Variable:
-    attrs = {k: v for k, v in refined_attributes(field.variable.attrs).items() if not str(k).startswith(_OF_THE_OLD_GRID)}
+def _empty(
+    field: Field, leading: Mapping[Hashable, int], target: Target, coordinates: Coordinates, conserves: bool
+) -> xr.Variable:
+    attrs = {
+        k: v
+        for k, v in refined_attributes(field.variable.attrs).items()
+        if not str(k).startswith(_OF_THE_OLD_GRID)
+    }
     listed = [*referenced(field.variable, "coordinates"), coordinates.attributes["coordinates"]]
     attrs |= coordinates.attributes | {"coordinates": " ".join(listed)}
     method = METHODS[field.quantity.kind]
     if not target.nests and field.quantity.kind is not Kind.CATEGORY:
         method += ", by area overlap, for the input cells that the output covers in full"
-        method += "" if share_axes(field.grid, target.grid) else "; the largest error allows for edges that curve between projections"
-    attrs[METHOD] = method if conserves or field.quantity.kind is Kind.CATEGORY else "none: the model does not conserve"
+        method += (
+            ""
+            if share_axes(field.grid, target.grid)
+            else "; the largest error allows for edges that curve between projections"
+        )
+    attrs[METHOD] = (
+        method if conserves or field.quantity.kind is Kind.CATEGORY else "none: the model does not conserve"
+    )
     dtype = output_dtype(field) if target.nests else remapped_dtype(field)
-    return xr.Variable((*leading, *target.grid.dims), placeholder((*leading.values(), *target.grid.shape), dtype), attrs)
+    return xr.Variable(
+        (*leading, *target.grid.dims), placeholder((*leading.values(), *target.grid.shape), dtype), attrs
+    )
 
 
 def _rescale_global_attributes(template: xr.Dataset, first: tuple[Grid, Target]) -> None:
     grid, target = first
-    template.attrs = {k: v for k, v in template.attrs.items() if not str(k).lower().endswith("resolution") or "time" in str(k).lower()}
+    template.attrs = {
+        k: v
+        for k, v in template.attrs.items()
+        if not str(k).lower().endswith("resolution") or "time" in str(k).lower()
+    }
     for key, old, new in (("DY", grid.y, target.grid.y), ("DX", grid.x, target.grid.x)):  # WRF's cell sizes
-        if key in template.attrs and share_axes(grid, target.grid) and not isinstance(template.attrs[key], str):
+        if (
+            key in template.attrs
+            and share_axes(grid, target.grid)
+            and not isinstance(template.attrs[key], str)
+        ):
             template.attrs[key] = template.attrs[key] * new.step / old.step
-
-
-def _label(source: Static | None) -> str | None:
-    return None if source is None else "dataset" if isinstance(source, xr.Dataset) else Path(source).name

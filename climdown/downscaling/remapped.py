@@ -48,7 +48,9 @@ class Remapping:
     @cached_property
     def covered(self) -> np.ndarray:
         """The coarse cells that lie wholly within the target."""
-        return np.asarray(self.coarse.onto_source(np.ones(self.target.grid.shape)) >= 0.999 * self.coarse.areas)
+        return np.asarray(
+            self.coarse.onto_source(np.ones(self.target.grid.shape)) >= 0.999 * self.coarse.areas
+        )
 
     @cached_property
     def areas(self) -> np.ndarray:
@@ -64,7 +66,9 @@ class Remapping:
             places = self.window.locate(*grid.lat_lon())
         down, along = (np.nan_to_num(p, nan=-1) for p in np.broadcast_arrays(*places))
         rows, columns = self.window.shape
-        inside = (np.abs(down - rows / 2) <= rows / 2 + 1e-6) & (np.abs(along - columns / 2) <= columns / 2 + 1e-6)
+        inside = (np.abs(down - rows / 2) <= rows / 2 + 1e-6) & (
+            np.abs(along - columns / 2) <= columns / 2 + 1e-6
+        )
         return down.astype(int).clip(0, rows - 1), along.astype(int).clip(0, columns - 1), inside
 
     def copied(self, coarse: np.ndarray) -> np.ndarray:
@@ -83,7 +87,10 @@ class Remapping:
             return values  # too few cells to absorb it without ringing
         reach = self.coarse.onto_target(np.ones(self.window.shape))
         reach, weight = np.where(reach > 0, reach, 1), self._weight(values)
-        low, high = min(quantity.lower, np.nanmin(coarse, initial=np.inf)), max(quantity.upper, np.nanmax(coarse, initial=-np.inf))
+        low, high = (
+            min(quantity.lower, np.nanmin(coarse, initial=np.inf)),
+            max(quantity.upper, np.nanmax(coarse, initial=-np.inf)),
+        )
         free = values != low  # dry stays dry
         for _ in range(_CORRECTIONS):
             error = np.nan_to_num(self._back(values, weight) - coarse)
@@ -99,7 +106,9 @@ class Remapping:
         if quantity.kind is Kind.DIRECTION:
             turn = 2 * np.pi / quantity.period
             mean = np.arctan2(*(self._back(f(values * turn), weight) for f in (np.sin, np.cos))) / turn
-            return Drift.of((mean - coarse + quantity.period / 2) % quantity.period - quantity.period / 2, coarse)
+            return Drift.of(
+                (mean - coarse + quantity.period / 2) % quantity.period - quantity.period / 2, coarse
+            )
         if quantity.kind is Kind.TOTAL:
             return Drift.of(self._back(values / self.areas, weight) * self.coarse.areas - coarse, coarse)
         drift = Drift.of(self._back(values, weight) - coarse, coarse)
@@ -130,19 +139,38 @@ class Remapped:
         fine = self.nested.split(*window).values
         given = {name: self.nested.read(field, *window).astype("f8") for name, field in fields.items()}
         values = {
-            name: np.stack([self._onto(field, *layer) for layer in zip(fine[name].reshape(-1, *fine[name].shape[-2:]), given[name], strict=True)])
+            name: np.stack(
+                [
+                    self._onto(field, *layer)
+                    for layer in zip(fine[name].reshape(-1, *fine[name].shape[-2:]), given[name], strict=True)
+                ]
+            )
             for name, field in fields.items()
         }
         if order := self.nested.order:
             anchor = str(order.middle or order.low)
             for name, sign in ((order.high, 1), (order.low, -1)):
                 if name not in (None, anchor):
-                    values[name] = np.where(sign * (values[name] - values[anchor]) < 0, values[anchor], values[name])
+                    values[name] = np.where(
+                        sign * (values[name] - values[anchor]) < 0, values[anchor], values[name]
+                    )
         drift = {
-            name: sum((self.remapping.drift(*layer, field.quantity) for layer in zip(values[name], given[name], strict=True)), Drift())
+            name: sum(
+                (
+                    self.remapping.drift(*layer, field.quantity)
+                    for layer in zip(values[name], given[name], strict=True)
+                ),
+                Drift(),
+            )
             for name, field in fields.items()
         }
-        return Block({name: array.reshape([part.stop - part.start for part in region]) for name, array in values.items()}, drift)
+        return Block(
+            {
+                name: array.reshape([part.stop - part.start for part in region])
+                for name, array in values.items()
+            },
+            drift,
+        )
 
     def _onto(self, field: Field, fine: np.ndarray, coarse: np.ndarray) -> np.ndarray:
         remapping, quantity = self.remapping, field.quantity
@@ -150,9 +178,16 @@ class Remapped:
             return remapping.copied(coarse).astype(remapped_dtype(field))
         if quantity.kind is Kind.DIRECTION:
             turn = 2 * math.pi / quantity.period
-            return wrapped(np.arctan2(*(remapping.averaged(f(fine * turn), f(coarse * turn)) for f in (np.sin, np.cos))) / turn, quantity)
+            return wrapped(
+                np.arctan2(*(remapping.averaged(f(fine * turn), f(coarse * turn)) for f in (np.sin, np.cos)))
+                / turn,
+                quantity,
+            )
         if quantity.kind is Kind.TOTAL:
-            fine, coarse = (v / np.where(o.areas > 0, o.areas, np.inf) for v, o in ((fine, remapping.fine), (coarse, remapping.coarse)))
+            fine, coarse = (
+                v / np.where(o.areas > 0, o.areas, np.inf)
+                for v, o in ((fine, remapping.fine), (coarse, remapping.coarse))
+            )
         values = remapping.averaged(fine, coarse)
         values = remapping.corrected(values, coarse, quantity) if self.nested.operator.conserves else values
         return (values * remapping.areas if quantity.kind is Kind.TOTAL else values).astype("f4")

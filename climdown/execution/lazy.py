@@ -6,6 +6,7 @@ import itertools
 import uuid
 import warnings
 from collections.abc import Callable, Mapping
+from pathlib import Path
 from typing import TypeVar
 
 import dask.array
@@ -44,18 +45,28 @@ def apply_lazily(data: Data, make_plan: Callable[[xr.Dataset], Plan], call: str)
             mask_and_scale=False,
             concat_characters=False,
             decode_times=not raw_times and xr.coders.CFDatetimeCoder(use_cftime=_has_cftime(given) or None),
-            decode_timedelta={str(n): n in given.variables and given[n].dtype.kind == "m" for n in result.variables},
+            decode_timedelta={
+                str(n): n in given.variables and given[n].dtype.kind == "m" for n in result.variables
+            },
         )
     result = result.set_coords([name for name in given.coords if name in result])
     if isinstance(data, xr.Dataset):
         return result
-    array = result[data.name or _UNNAMED].assign_attrs({k: v for k, v in result.attrs.items() if k.startswith("climdown_")})
+    array = result[data.name or _UNNAMED].assign_attrs(
+        {k: v for k, v in result.attrs.items() if k.startswith("climdown_")}
+    )
     array.name = data.name
     return array
 
 
 def selection_of(kinds: Mapping[str, str] | None) -> Selection:
     return Selection(kinds={name: words.split(",") for name, words in (kinds or {}).items()})
+
+
+def as_source(source: xr.Dataset | xr.DataArray | str | Path) -> xr.Dataset | str | Path:
+    if isinstance(source, xr.DataArray):
+        source = source.to_dataset(name=source.name or "band_data")
+    return as_stored(source) if isinstance(source, xr.Dataset) else source
 
 
 def as_stored(ds: xr.Dataset) -> xr.Dataset:
@@ -80,18 +91,31 @@ def as_stored(ds: xr.Dataset) -> xr.Dataset:
         if variable.dtype.kind in "mM" or _has_cftime(variable):
             variable = variable.compute().to_base_variable()
             source = ds.variables[parents[name]].attrs if name in parents else variable.encoding
-            variable.encoding = {key: source[key] for key in ("units", "calendar") if key in source} | {"dtype": "f8"}
+            variable.encoding = {key: source[key] for key in ("units", "calendar") if key in source} | {
+                "dtype": "f8"
+            }
             ds[name] = xr.conventions.encode_cf_variable(variable)
-    return tidy(xr.decode_cf(ds, decode_times=False, decode_timedelta=False, decode_coords=False) if _is_packed(ds) else ds)
+    return tidy(
+        xr.decode_cf(ds, decode_times=False, decode_timedelta=False, decode_coords=False)
+        if _is_packed(ds)
+        else ds
+    )
 
 
 def _is_packed(ds: xr.Dataset) -> bool:
-    return any({"scale_factor", "_FillValue", "missing_value"} & set(v.attrs) for v in ds.variables.values() if v.ndim >= 2)
+    return any(
+        {"scale_factor", "_FillValue", "missing_value"} & set(v.attrs)
+        for v in ds.variables.values()
+        if v.ndim >= 2
+    )
 
 
 def _has_cftime(data: xr.Dataset | xr.Variable) -> bool:
     variables = data.variables.values() if isinstance(data, xr.Dataset) else [data]
-    return any(v.dtype == object and v.size and hasattr(v[(0,) * v.ndim].values.item(), "calendar") for v in variables)
+    return any(
+        v.dtype == object and v.size and hasattr(v[(0,) * v.ndim].values.item(), "calendar")
+        for v in variables
+    )
 
 
 def _arrays(plan: Plan, producer: Producer) -> dict[str, dask.array.Array]:
@@ -103,8 +127,17 @@ def _arrays(plan: Plan, producer: Producer) -> dict[str, dask.array.Array]:
         graph[f"block-{token}", *place] = (_compute, f"job-{token}", _Literal(region))
     arrays = {}
     for name in producer.names:
-        picks = {(f"{name}-{token}", *place): (_pick, (f"block-{token}", *place), _Literal(name)) for place in places}
-        arrays[name] = dask.array.Array(graph | picks, f"{name}-{token}", chunks, plan.template[name].dtype)
+        picks = {
+            (f"{name}-{token}", *producer.part(name, place)): (
+                _pick,
+                (f"block-{token}", *place),
+                _Literal(name),
+            )
+            for place in places
+        }
+        arrays[name] = dask.array.Array(
+            graph | picks, f"{name}-{token}", producer.part(name, chunks), plan.template[name].dtype
+        )
     return arrays
 
 

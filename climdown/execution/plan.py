@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import xarray as xr
@@ -15,6 +15,7 @@ from climdown.io.cf import as_cf, with_provenance
 from climdown.variables.conservation import Drift
 
 Region = tuple[slice, ...]
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -27,8 +28,9 @@ class Block:
 
 @dataclass(frozen=True)
 class Producer:
-    """Makes the variables `names`, which share their dimensions, in regular chunks.
+    """Makes the variables `names` in regular chunks over the dimensions of the first.
 
+    `fewer` gives the axes of any that has only some of those; the chunks span the axes that it lacks.
     `compute` is picklable, safe to call from several threads, and gives the same values for a region
     whenever and wherever it is called.
     """
@@ -36,6 +38,11 @@ class Producer:
     names: tuple[str, ...]
     chunks: tuple[int, ...]
     compute: Callable[[Region], Block]
+    fewer: Mapping[str, tuple[int, ...]] = field(default_factory=dict)
+
+    def part(self, name: str, by_dimension: tuple[T, ...]) -> tuple[T, ...]:
+        """Those entries of a region or a shape that concern one variable."""
+        return tuple(by_dimension[axis] for axis in self.fewer.get(name, range(len(by_dimension))))
 
     def regions(self, shape: Sequence[int]) -> Iterator[Region]:
         """The chunks that cover `shape`, last dimension fastest."""
@@ -67,7 +74,11 @@ class Plan:
 
     @property
     def chunks(self) -> dict[str, tuple[int, ...]]:
-        return {name: producer.chunks for producer in self.producers for name in producer.names}
+        return {
+            name: producer.part(name, producer.chunks)
+            for producer in self.producers
+            for name in producer.names
+        }
 
     def regions(self) -> Iterator[tuple[int, Region]]:
         """Every chunk, with the number of its producer."""
@@ -77,7 +88,9 @@ class Plan:
 
     def described(self, command: str) -> xr.Dataset:
         """The template as CF, saying how it was made."""
-        return with_provenance(as_cf(self.template), self.operation, self.options, self.model_name, self.model_checksum, command)
+        return with_provenance(
+            as_cf(self.template), self.operation, self.options, self.model_name, self.model_checksum, command
+        )
 
 
 def leading_chunks(shape: Sequence[int], layers: int) -> tuple[int, ...]:

@@ -18,7 +18,11 @@ def join_cells(cells: np.ndarray, factor: Factor) -> np.ndarray:
     *leading, rows, columns, _ = cells.shape
     # Each run of `factor[1]` values moves as one item, which is several times faster than one by one.
     runs = np.ascontiguousarray(cells).view(f"V{factor[1] * cells.itemsize}")
-    return np.ascontiguousarray(runs.swapaxes(-2, -1)).view(cells.dtype).reshape(*leading, rows * factor[0], columns * factor[1])
+    return (
+        np.ascontiguousarray(runs.swapaxes(-2, -1))
+        .view(cells.dtype)
+        .reshape(*leading, rows * factor[0], columns * factor[1])
+    )
 
 
 def pool(fine: np.ndarray, factor: int) -> np.ndarray:

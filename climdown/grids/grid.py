@@ -45,6 +45,13 @@ class Grid:
     def geographic(self) -> bool:
         return isinstance(self.placement, Geographic)
 
+    @cached_property
+    def key(self) -> tuple[object, ...]:
+        """Equal for grids that have the same cells."""
+        ends = np.array([0, -1])
+        places = self.lat_lon(ends, ends) if self.placement else (self.y.centres[ends], self.x.centres[ends])
+        return (self.shape, *(np.round(values, 4).tobytes() for values in places))
+
     def split(self, factor: tuple[float, float]) -> Grid:
         """Finer cells. Rows may come to lie beyond a pole: they have no area, and `real_rows` omits them."""
         return replace(self, y=self.y.split(factor[0]), x=self.x.split(factor[1]))
@@ -62,12 +69,17 @@ class Grid:
         """What to index a field by so that it runs south to north and west to east, or back again."""
         rises = [axis.edges[-1] > axis.edges[0] for axis in (self.y, self.x)]
         if isinstance(self.placement, Curvilinear) and min(self.shape) > 1:
-            lat, lon = self.lat_lon(*(np.array([(size - 1) // 2, size // 2 + size % 2]) for size in self.shape))
+            lat, lon = self.lat_lon(
+                *(np.array([(size - 1) // 2, size // 2 + size % 2]) for size in self.shape)
+            )
             rises = [lat[1].sum() >= lat[0].sum(), ((lon[:, 1] - lon[:, 0] + 180) % 360 - 180).sum() >= 0]
         return slice(None, None, 1 if rises[0] else -1), slice(None, None, 1 if rises[1] else -1)
 
     def flipped(self, flips: tuple[slice, slice]) -> Grid:
-        y, x = (axis.reversed() if flip.step == -1 else axis for axis, flip in zip((self.y, self.x), flips, strict=True))
+        y, x = (
+            axis.reversed() if flip.step == -1 else axis
+            for axis, flip in zip((self.y, self.x), flips, strict=True)
+        )
         return replace(self, y=y, x=x)
 
     @cached_property
@@ -136,10 +148,14 @@ class Grid:
             return self.y.step, self.x.step
         rows, columns = (np.linspace(0, size - 1, min(size, 9)).astype(int) for size in self.shape)
         here, below, beside = (
-            unit_vectors(*self.placement.to_earth(self.y_edges[rows + i, None], self.x.edges[None, columns + j]))
+            unit_vectors(
+                *self.placement.to_earth(self.y_edges[rows + i, None], self.x.edges[None, columns + j])
+            )
             for i, j in ((0, 0), (1, 0), (0, 1))
         )
-        height, width = (np.nanmedian(np.linalg.norm(p - here, axis=-1)) * EARTH_RADIUS for p in (below, beside))
+        height, width = (
+            np.nanmedian(np.linalg.norm(p - here, axis=-1)) * EARTH_RADIUS for p in (below, beside)
+        )
         return float(height), float(width)
 
     def describe(self) -> str:

@@ -51,7 +51,9 @@ def by_resolution(source: Grid, text: str) -> Target:
         raise InputError(f"{text!r} is not a resolution; write it like 0.1 (degrees), 5km or 500m")
     size, metres = float(match[1]), {"km": 1000.0, "m": 1.0}.get(match[2] or "")
     if source.placement is None and match[2]:
-        raise InputError("the grid has no place on Earth; give the resolution in its own units, or use --factor")
+        raise InputError(
+            "the grid has no place on Earth; give the resolution in its own units, or use --factor"
+        )
     if source.placement is not None and not source.angular and not metres:
         return onto(source, _covering(source, size))
     if source.angular or source.placement is None:
@@ -63,9 +65,15 @@ def by_resolution(source: Grid, text: str) -> Target:
         step, own = size * (metres or 1), source.spacing
     factor = own[0] / step, own[1] / step
     if min(factor) < 1 - 1e-4:
-        raise InputError(f"--resolution {text} is coarser than the input ({source.describe()}); for that use cdo remapcon")
+        raise InputError(
+            f"--resolution {text} is coarser than the input ({source.describe()}); for that use cdo remapcon"
+        )
     even = all(np.ptp(np.diff(axis.edges)) < 1e-4 * axis.step for axis in (source.y, source.x))
-    if max(factor) > LARGEST_FACTOR or source.y.name is None or (even and np.allclose(factor, np.round(factor), rtol=1e-4)):
+    if (
+        max(factor) > LARGEST_FACTOR
+        or source.y.name is None
+        or (even and np.allclose(factor, np.round(factor), rtol=1e-4))
+    ):
         return by_factor(source, (max(factor[0], 1), max(factor[1], 1)))
     x = _aligned(source.x, source.x.edges, step, source.periodic)
     return onto(source, _on_earth(replace(source, y=_aligned(source.y, source.y_edges, step, False), x=x)))
@@ -74,24 +82,40 @@ def by_resolution(source: Grid, text: str) -> Target:
 def onto(source: Grid, target: Grid) -> Target:
     """Any other grid. The factor is the least at which the cells nest, or else twice the ratio of their sizes."""
     if (source.placement is None) != (target.placement is None):
-        raise InputError(f"the {'input' if source.placement is None else 'target'} has no place on Earth, so the two grids cannot be related; use --factor")
+        raise InputError(
+            f"the {'input' if source.placement is None else 'target'} has no place on Earth, so the two grids cannot be related; use --factor"
+        )
     if source.moving:
         raise InputError("the grid moves with time, so only a whole --factor can refine it")
     down, along = corner_places(source, target)
-    inside = (np.abs(down / len(source.y) - 0.5) <= 0.5 + 1e-9) & (np.abs(along / len(source.x) - 0.5) <= 0.5 + 1e-9)
+    inside = (np.abs(down / len(source.y) - 0.5) <= 0.5 + 1e-9) & (
+        np.abs(along / len(source.x) - 0.5) <= 0.5 + 1e-9
+    )
     if not inside.any():
         raise InputError("the target grid does not overlap the input; check its region")
     ratio = np.array([_cells_per_cell(places, inside) for places in (down, along)])
     if ratio.prod() < 0.9 or ratio.max() > LARGEST_FACTOR:
-        what = "coarser than the input; for that use cdo remapcon" if ratio.prod() < 0.9 else f"over {LARGEST_FACTOR} times finer than the input"
+        what = (
+            "coarser than the input; for that use cdo remapcon"
+            if ratio.prod() < 0.9
+            else f"over {LARGEST_FACTOR} times finer than the input"
+        )
         raise InputError(f"the target ({target.describe()}) is {what}")
     factor, cells = [], []
-    for places, size, finer, used in zip((down, along), source.shape, ratio, (inside.any(1), inside.any(0)), strict=True):
-        places = np.broadcast_to(places, inside.shape)[inside] if min(places.shape) > 1 else places.ravel()[used]
+    for places, size, finer, used in zip(
+        (down, along), source.shape, ratio, (inside.any(1), inside.any(0)), strict=True
+    ):
+        places = (
+            np.broadcast_to(places, inside.shape)[inside] if min(places.shape) > 1 else places.ravel()[used]
+        )
         most = math.ceil(2 * finer - 1e-3)
-        factor.append(next((k for k in range(1, most) if np.abs(places * k - np.round(places * k)).max() < 0.01), most))
+        factor.append(
+            next((k for k in range(1, most) if np.abs(places * k - np.round(places * k)).max() < 0.01), most)
+        )
         margin = math.ceil(1 / finer)
-        cells.append(slice(max(math.floor(places.min()) - margin, 0), min(math.ceil(places.max()) + margin, size)))
+        cells.append(
+            slice(max(math.floor(places.min()) - margin, 0), min(math.ceil(places.max()) + margin, size))
+        )
     if source.periodic and (cells[1].start == 0 or cells[1].stop == len(source.x)):
         cells[1] = slice(0, len(source.x))
     return Target(target, (factor[0], factor[1]), False, *cells)
@@ -135,7 +159,9 @@ def _aligned(axis: Axis, edges: np.ndarray, step: float, periodic: bool) -> Axis
         first = round(axis.centres.min() / step) if shift else round(edges.min() / step)
         last = first + round(360 / step)
     if last - first > LARGEST_SIDE:
-        raise InputError(f"that resolution needs {last - first:,} cells along {axis.dim}; ask for a coarser one")
+        raise InputError(
+            f"that resolution needs {last - first:,} cells along {axis.dim}; ask for a coarser one"
+        )
     result = Axis.of_edges(axis.dim, (np.arange(first, last + 1) - shift) * step, axis.name)
     return result if edges[-1] > edges[0] else result.reversed()
 
@@ -144,13 +170,18 @@ def _covering(source: Grid, step: float) -> Grid:
     """A latitude-longitude grid around a projected or curvilinear one."""
     lat, lon = source.corners()
     if step * _METRES_PER_DEGREE * LARGEST_FACTOR < min(source.spacing):
-        raise InputError(f"{step:g}° is over {LARGEST_FACTOR} times finer than the input ({source.describe()})")
+        raise InputError(
+            f"{step:g}° is over {LARGEST_FACTOR} times finer than the input ({source.describe()})"
+        )
     ordered = np.sort(lon[np.isfinite(lon)] % 360)
     gaps = np.diff(ordered, append=ordered[0] + 360)
     periodic = bool(gaps.max() < 20)
     west = -180 if periodic else (ordered[(gaps.argmax() + 1) % len(ordered)] + 180) % 360 - 180
     south, north = np.nanmin(lat), np.nanmax(lat)
-    spans = np.array([-90 if periodic and south < -85 else south, 90 if periodic and north > 85 else north]), np.array([west, west + 360 - (0 if periodic else gaps.max())])
+    spans = (
+        np.array([-90 if periodic and south < -85 else south, 90 if periodic and north > 85 else north]),
+        np.array([west, west + 360 - (0 if periodic else gaps.max())]),
+    )
     y, x = (
         _aligned(Axis.of_edges(name, np.array([0.0, 1.0]), name), span, step, wraps)
         for name, span, wraps in zip(("lat", "lon"), spans, (False, periodic), strict=True)

@@ -12,7 +12,8 @@ from climdown.execution.resources import worker_index
 from climdown.io.checkpoints import Checkpoint
 from climdown.io.networks import load_network, perturbed
 from climdown.models.devices import choose_device, in_batches, inference
-from climdown.physics.first_guess import Clips, first_guess
+from climdown.physics.clips import Clips
+from climdown.physics.first_guess import first_guess
 
 _TIMES_AT_ONCE = 12
 
@@ -33,11 +34,20 @@ class Estimator:
             network = perturbed(network, self.ensemble.weight_noise, [self.ensemble.seed, member])
 
         def run(part: slice) -> np.ndarray:
-            some = replace(clips, frames=clips.frames[part], hours=clips.hours[part], days=None if clips.days is None else clips.days[part])
+            some = replace(
+                clips,
+                frames=clips.frames[part],
+                hours=clips.hours[part],
+                days=None if clips.days is None else clips.days[part],
+            )
             results = []
             for start in range(0, clips.targets.shape[1], _TIMES_AT_ONCE):
                 some = replace(some, targets=clips.targets[part, start : start + _TIMES_AT_ONCE])
-                results.append(network(first_guess(some, device, network.families)) if network else first_guess(some, device).value())
+                results.append(
+                    network(first_guess(some, device, network.families))
+                    if network
+                    else first_guess(some, device).value()
+                )
             return torch.cat(results, 1).cpu().numpy()
 
         with inference(device):

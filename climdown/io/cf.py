@@ -16,8 +16,24 @@ from climdown.variables.conservation import MAX_ERROR, MEAN_ERROR, METHOD
 from climdown.version import __version__
 
 OUTPUT_FORMAT = 1
-_STORAGE = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned", "_ChunkSizes", "_NCProperties")
-_OUTDATED = ("actual_range", "actual_min", "actual_max", "least_significant_digit", METHOD, MAX_ERROR, MEAN_ERROR)
+_STORAGE = (
+    "_FillValue",
+    "missing_value",
+    "scale_factor",
+    "add_offset",
+    "_Unsigned",
+    "_ChunkSizes",
+    "_NCProperties",
+)
+_OUTDATED = (
+    "actual_range",
+    "actual_min",
+    "actual_max",
+    "least_significant_digit",
+    METHOD,
+    MAX_ERROR,
+    MEAN_ERROR,
+)
 
 
 def refined_attributes(attrs: Mapping[Hashable, Any]) -> dict[Hashable, Any]:
@@ -36,17 +52,27 @@ def as_cf(ds: xr.Dataset) -> xr.Dataset:
         for key in ("coordinates", "ancillary_variables", "bounds", "climatology", "edges"):
             kept = [n for n in dict.fromkeys(referenced(variable, key)) if n in ds.variables and n != name]
             if key == "coordinates":
-                kept = [n for n in kept if set(ds[n].dims) <= set(variable.dims) and n not in ds.dims and name not in edges]
+                kept = [
+                    n
+                    for n in kept
+                    if set(ds[n].dims) <= set(variable.dims) and n not in ds.dims and name not in edges
+                ]
             attrs = attrs | {key: " ".join(kept)} if kept else {k: v for k, v in attrs.items() if k != key}
         for key in ("grid_mapping", "cell_measures"):
             if key in attrs and not any(n in ds.variables for n in referenced(variable, key)):
                 del attrs[key]
-        if "flag_values" in attrs and variable.dtype.kind in "fiu" and not isinstance(attrs["flag_values"], str):
+        if (
+            "flag_values" in attrs
+            and variable.dtype.kind in "fiu"
+            and not isinstance(attrs["flag_values"], str)
+        ):
             attrs["flag_values"] = np.asarray(attrs["flag_values"], variable.dtype)
         exact = name in edges or name in ds.dims or name in auxiliary or role_of(str(name), variable)
         variables[name] = variable.copy(deep=False)
         variables[name].attrs = attrs
-        variables[name].encoding = {"_FillValue": np.nan if variable.dtype.kind == "f" and not exact else None}
+        variables[name].encoding = {
+            "_FillValue": np.nan if variable.dtype.kind == "f" and not exact else None
+        }
         if "char_dim_name" in variable.encoding:
             variables[name].encoding["char_dim_name"] = variable.encoding["char_dim_name"]
     gone = ("coordinates", "external_variables", "tracking_id", "conventions", *_STORAGE)
@@ -77,11 +103,15 @@ def with_provenance(
 def read_provenance(ds: xr.Dataset, label: str) -> tuple[str, dict[str, Any]]:
     """The operation that made an output, and its options."""
     if int(ds.attrs.get("climdown_format_version", 0)) > OUTPUT_FORMAT:
-        raise InputError(f"{label} was written by a newer climdown ({ds.attrs.get('climdown_version')}); upgrade this one")
+        raise InputError(
+            f"{label} was written by a newer climdown ({ds.attrs.get('climdown_version')}); upgrade this one"
+        )
     try:
         return str(ds.attrs["climdown_operation"]), json.loads(ds.attrs["climdown_options"])
     except (KeyError, ValueError):
-        raise InputError(f"{label} lacks climdown's attributes; give a NetCDF or Zarr output first, and its input after --against") from None
+        raise InputError(
+            f"{label} lacks climdown's attributes; give a NetCDF or Zarr output first, and its input after --against"
+        ) from None
 
 
 def free_name(ds: xr.Dataset, wanted: str, size: int | None = None) -> str:

@@ -15,6 +15,7 @@ import safetensors
 import safetensors.numpy
 
 from climdown.errors import InputError
+from climdown.io.destination import replacing
 from climdown.version import __version__
 
 FORMAT_VERSION = 1
@@ -47,7 +48,9 @@ class Checkpoint:
     def tensors(self) -> dict[str, np.ndarray]:
         tensors = safetensors.numpy.load_file(self.path)
         if _digest(tensors) != _metadata(self.path).get("tensors_sha256"):
-            raise InputError(f"{self.path} is damaged: its weights do not match their checksum; copy it again")
+            raise InputError(
+                f"{self.path} is damaged: its weights do not match their checksum; copy it again"
+            )
         return tensors
 
 
@@ -62,7 +65,9 @@ def find_checkpoint(name: str | os.PathLike[str], task: str | None = None) -> Ch
     """The bundled checkpoint of that name, or the one at that path; refused unless it serves `task`."""
     path = bundled().get(str(name), Path(name))
     if not path.is_file():
-        raise InputError(f"no model {str(name)!r}: give a checkpoint's path, or a name from `climdown models`")
+        raise InputError(
+            f"no model {str(name)!r}: give a checkpoint's path, or a name from `climdown models`"
+        )
     metadata = _metadata(path)
     try:
         header = Header(*(metadata[key] for key in ("task", "architecture", "config", "training")))
@@ -83,15 +88,8 @@ def save_checkpoint(path: Path, header: Header, tensors: Mapping[str, np.ndarray
         "tensors_sha256": _digest(arrays),
         **vars(header),
     }
-    partial = path.with_name(f".{path.name}.partial")
-    try:
-        with partial.open("wb") as file:
-            file.write(safetensors.numpy.save(arrays, {_KEY: json.dumps(metadata, sort_keys=True)}))
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+    with replacing(path) as file:
+        file.write(safetensors.numpy.save(arrays, {_KEY: json.dumps(metadata, sort_keys=True)}))
 
 
 def _metadata(path: Path) -> dict[str, Any]:

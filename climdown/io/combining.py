@@ -25,12 +25,18 @@ def combine(files: Sequence[Labelled]) -> xr.Dataset:
     for label, ds in files:
         series[frozenset(_fields(ds))].append((label, ds))
     for (first, some), (second, others) in itertools.combinations(series.items(), 2):
-        if shared := [name for name in first & second if not _same(some[0][1].variables[name], others[0][1].variables[name])]:
+        if shared := [
+            name
+            for name in first & second
+            if not _same(some[0][1].variables[name], others[0][1].variables[name])
+        ]:
             raise InputError(
                 f"{some[0][0]} and {others[0][0]} both hold {shared[0]}, but not the same other variables; "
                 "refine them separately, or give an output folder"
             )
-    return side_by_side([("", parts[0][1] if len(parts) == 1 else _in_time(parts)) for parts in series.values()])
+    return side_by_side(
+        [("", parts[0][1] if len(parts) == 1 else _in_time(parts)) for parts in series.values()]
+    )
 
 
 def side_by_side(parts: Sequence[Labelled]) -> xr.Dataset:
@@ -42,7 +48,9 @@ def side_by_side(parts: Sequence[Labelled]) -> xr.Dataset:
     attrs: dict[Hashable, object] = {}
     for label, ds in parts:
         for name in sorted({*ds.dims, *ds.variables}, key=lambda n: (n not in ds.dims, str(n))):
-            tags = itertools.chain([re.sub(r"\W", "_", label)] if label and name in _fields(ds) else [], itertools.count(2))
+            tags = itertools.chain(
+                [re.sub(r"\W", "_", label)] if label and name in _fields(ds) else [], itertools.count(2)
+            )
             for new in itertools.chain([str(name)], (f"{name}_{tag}" for tag in tags)):
                 if (new == name or new not in ds.variables) and _fits(ds, name, new, variables, sizes):
                     break
@@ -63,7 +71,11 @@ def renamed(ds: xr.Dataset, names: Mapping[str, str]) -> xr.Dataset:
 
 
 def _fits(
-    ds: xr.Dataset, name: Hashable, new: str, variables: Mapping[Hashable, xr.Variable], sizes: Mapping[Hashable, int]
+    ds: xr.Dataset,
+    name: Hashable,
+    new: str,
+    variables: Mapping[Hashable, xr.Variable],
+    sizes: Mapping[Hashable, int],
 ) -> bool:
     if name in ds.dims and sizes.get(new, ds.sizes[name]) != ds.sizes[name]:
         return False
@@ -85,7 +97,11 @@ def _same(a: xr.Variable, b: xr.Variable) -> bool:
 
 def _fields(ds: xr.Dataset) -> list[Hashable]:
     auxiliary = bounds_names(ds).union(*(referenced(v, "coordinates") for v in ds.variables.values()))
-    return [n for n, v in ds.data_vars.variables.items() if v.ndim >= 2 and n not in auxiliary and not role_of(str(n), v)]
+    return [
+        n
+        for n, v in ds.data_vars.variables.items()
+        if v.ndim >= 2 and n not in auxiliary and not role_of(str(n), v)
+    ]
 
 
 def _in_time(files: Sequence[Labelled]) -> xr.Dataset:
@@ -107,10 +123,19 @@ def _in_time(files: Sequence[Labelled]) -> xr.Dataset:
     for key, variable in head.variables.items():
         parts = [ds.variables.get(key, variable) for _, ds in files]
         across = [{d: n for d, n in part.sizes.items() if d != dim} for part in parts]
-        odd = next((i for i, p in enumerate(parts) if across[i] != across[0] or text(p, "units") != text(variable, "units")), None)
+        odd = next(
+            (
+                i
+                for i, p in enumerate(parts)
+                if across[i] != across[0] or text(p, "units") != text(variable, "units")
+            ),
+            None,
+        )
         varies = any(dim in part.dims for part in parts) or (key in stepwise and not head[name].ndim)
         if odd is None and not varies:
-            odd = next((i for i, part in enumerate(parts) if variable.ndim <= 2 and not _close(part, variable)), None)
+            odd = next(
+                (i for i, part in enumerate(parts) if variable.ndim <= 2 and not _close(part, variable)), None
+            )
             varies, odd = (True, None) if odd is not None and not variable.ndim else (False, odd)
         if odd is not None:
             raise InputError(
@@ -134,8 +159,13 @@ def _in_units_of(ds: xr.Dataset, head: xr.Dataset, label: str) -> xr.Dataset:
         own, wanted = TimeUnits.of(variable), TimeUnits.of(head.variables.get(name, variable))
         if own is None or wanted is None or own == wanted:
             continue
-        if own.calendar != wanted.calendar and {own.calendar, wanted.calendar} != {"standard", "proleptic_gregorian"}:
-            raise InputError(f"{label} has the {own.calendar} calendar and another input {wanted.calendar}; refine them separately")
+        if own.calendar != wanted.calendar and {own.calendar, wanted.calendar} != {
+            "standard",
+            "proleptic_gregorian",
+        }:
+            raise InputError(
+                f"{label} has the {own.calendar} calendar and another input {wanted.calendar}; refine them separately"
+            )
         for key in (name, *(n for n in referenced(variable, "bounds") if n in ds.variables)):
             old = ds.variables[key]
             attrs = old.attrs | ({"units": wanted.text} if "units" in old.attrs else {})

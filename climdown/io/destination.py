@@ -1,13 +1,15 @@
-"""Checks on where an output goes, made before any work is done."""
+"""Where an output goes: checks made before any work is done, and a write that harms no older file."""
 
 from __future__ import annotations
 
 import os
 import shutil
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import BinaryIO
 
-from climdown.errors import InputError
+from climdown.errors import InputError, RunError
 from climdown.io.reading import is_zarr
 
 
@@ -26,6 +28,22 @@ def require_writable(path: Path, inputs: Iterable[Path], overwrite: bool) -> Non
         raise InputError(f"{path} is a device or a pipe; use -o - to write to standard output")
     if path.exists() and not overwrite:
         raise InputError(f"{path} exists; use --overwrite to replace it")
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[BinaryIO]:
+    """A file to write, which takes the place of `path` only once it is whole."""
+    partial = path.with_name(f".{path.name}.partial")
+    try:
+        with partial.open("wb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    except OSError as error:
+        raise RunError(f"cannot write {path}: {error.strerror}") from error
+    finally:
+        partial.unlink(missing_ok=True)
 
 
 def require_room(folder: Path, size: int) -> None:

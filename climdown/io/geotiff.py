@@ -23,18 +23,26 @@ def open_geotiff(path: Path) -> xr.Dataset:
         if raster.transform.b or raster.transform.d:
             raise InputError(f"{path} is rotated against its map; straighten it with gdalwarp first")
         palette = rasterio.enums.ColorInterp.palette in raster.colorinterp
-        raster.read(1, window=((raster.height - 1, raster.height), (raster.width - 1, raster.width)))  # truncated?
+        raster.read(
+            1, window=((raster.height - 1, raster.height), (raster.width - 1, raster.width))
+        )  # truncated?
     bands = rioxarray.open_rasterio(path.resolve(), mask_and_scale=True, cache=False)
     assert isinstance(bands, xr.DataArray)
     crs = bands.rio.crs
     bands = bands.rio.write_coordinate_system() if crs else bands.drop_vars("spatial_ref")
     ds = bands.to_dataset(name="band_data").reset_coords()
     variable = ds.variables["band_data"]
-    variable.encoding = {k: v for k, v in variable.encoding.items() if k in ("dtype", "scale_factor", "add_offset", "_FillValue")}
+    variable.encoding = {
+        k: v
+        for k, v in variable.encoding.items()
+        if k in ("dtype", "scale_factor", "add_offset", "_FillValue")
+    }
     variable.attrs = {k: v for k, v in variable.attrs.items() if not k.startswith("STATISTICS_")}
     if not isinstance(variable.attrs.setdefault("long_name", path.stem), str):
         variable.attrs["long_name"] = ", ".join(map(str, variable.attrs["long_name"]))
-    variable.attrs |= ({"grid_mapping": "spatial_ref"} if crs else {}) | ({"LAYER_TYPE": "thematic"} if palette else {})
+    variable.attrs |= ({"grid_mapping": "spatial_ref"} if crs else {}) | (
+        {"LAYER_TYPE": "thematic"} if palette else {}
+    )
     ds["band"].attrs["long_name"] = "band"
     return ds
 
@@ -44,10 +52,14 @@ def require_raster(template: xr.Dataset) -> None:
     grids = find_grids(template)
     grid = next(iter(grids.values()))
     if any(other is not grid for other in grids.values()):
-        raise InputError("a GeoTIFF holds one grid and the output has several; choose variables with --var, or write NetCDF")
+        raise InputError(
+            "a GeoTIFF holds one grid and the output has several; choose variables with --var, or write NetCDF"
+        )
     uneven = any(np.ptp(np.diff(axis.edges)) > axis.step / 100 for axis in (grid.y, grid.x))
     if uneven or not (grid.geographic or hasattr(grid.placement, "crs")):
-        raise InputError("a GeoTIFF needs evenly spaced map coordinates; use --resolution or --like, or write NetCDF")
+        raise InputError(
+            "a GeoTIFF needs evenly spaced map coordinates; use --resolution or --like, or write NetCDF"
+        )
     if sum(template[name].size for name in grids) // np.prod(grid.shape) > np.iinfo("u2").max:
         raise InputError("a GeoTIFF holds at most 65535 fields; cut the period with --time, or write NetCDF")
 
@@ -70,13 +82,18 @@ def netcdf_to_geotiff(source: Path, target: Path, compress: bool) -> None:
         "nodata": np.nan, "interleave": "band", "BIGTIFF": "IF_SAFER", "compress": "deflate" if compress else "none",
     }  # fmt: skip
     with rasterio.Env(GDAL_PAM_ENABLED="NO"), rasterio.open(target, "w", **profile) as raster:
-        raster.update_tags(**{key: str(value) for key, value in ds.attrs.items() if key.startswith(("climdown", "history"))})
+        raster.update_tags(
+            **{key: str(value) for key, value in ds.attrs.items() if key.startswith(("climdown", "history"))}
+        )
         for band, (name, index) in enumerate(bands, 1):
             field = ds[name][index]
             raster.write(field.values[flips].astype("f4"), band)
             labels = [_label(field.coords[dim]) for dim in ds[name].dims[:-2] if dim in field.coords]
             raster.set_band_description(band, " ".join([name, *labels]))
-            raster.update_tags(band, **{k: str(v) for k, v in field.attrs.items() if k not in ("grid_mapping", "coordinates")})
+            raster.update_tags(
+                band,
+                **{k: str(v) for k, v in field.attrs.items() if k not in ("grid_mapping", "coordinates")},
+            )
     ds.close()
 
 

@@ -36,7 +36,9 @@ def open_grib(path: Path) -> list[tuple[str, xr.Dataset]]:
             eccodes.codes_release(handle)
             messages += 1
     options = {"indexpath": str(scratch_folder() / "{short_hash}.idx"), "read_keys": _KEYS}
-    cubes = cfgrib.open_datasets(str(path.resolve()), backend_kwargs=options, decode_times=False, decode_timedelta=False, cache=False)
+    cubes = cfgrib.open_datasets(
+        str(path.resolve()), backend_kwargs=options, decode_times=False, decode_timedelta=False, cache=False
+    )
     parts, fields = [], 0
     for cube in cubes:
         for name in cube.data_vars:  # one by one, since each has its own scalar coordinates
@@ -44,7 +46,9 @@ def open_grib(path: Path) -> list[tuple[str, xr.Dataset]]:
             variable = ds.variables[name]
             fields += math.prod(variable.shape[:-2])
             variable.encoding = {}
-            variable.attrs = {k: v for k, v in variable.attrs.items() if not k.startswith(_GRID_KEYS + _STALE)}
+            variable.attrs = {
+                k: v for k, v in variable.attrs.items() if not k.startswith(_GRID_KEYS + _STALE)
+            }
             auxiliary = [str(n) for n in ds.data_vars if n not in (name, "crs")]
             variable.attrs["coordinates"] = " ".join(auxiliary)
             ds.attrs.pop("history", None)
@@ -63,18 +67,26 @@ def _on_grid(path: Path, ds: xr.Dataset, name: str) -> xr.Dataset:
     if form in ("reduced_gg", "reduced_ll") and "values" in ds.dims:
         return _expanded(path, ds, name, np.asarray(keys["pl"]))
     if "values" in ds.dims:
-        what = _NOT_GRIDS.get(form, f"a grid of type {form}; remap it to rows and columns first (cdo remapcon)")
+        what = _NOT_GRIDS.get(
+            form, f"a grid of type {form}; remap it to rows and columns first (cdo remapcon)"
+        )
         if "Nx" not in keys or keys["Nx"] * keys.get("Ny", 0) != ds.sizes["values"] or "latitude" not in ds:
             raise InputError(f"{path} holds {what}")
     mapping = _grid_mapping(keys)
     if mapping is None or ds["latitude"].ndim != 2:
         return ds
     crs = pyproj.CRS.from_cf(mapping)
-    x, y = pyproj.Transformer.from_crs(crs.source_crs, crs, always_xy=True).transform(ds["longitude"].values, ds["latitude"].values)
+    x, y = pyproj.Transformer.from_crs(crs.source_crs, crs, always_xy=True).transform(
+        ds["longitude"].values, ds["latitude"].values
+    )
     x = np.unwrap(x, period=360) if crs.is_geographic else x
     if np.ptp(x, axis=0).max() > abs(x[0, 1] - x[0, 0]) / 10:  # the keys do not describe these points
         return ds
-    names = ("grid_latitude", "grid_longitude") if crs.is_geographic else ("projection_y_coordinate", "projection_x_coordinate")
+    names = (
+        ("grid_latitude", "grid_longitude")
+        if crs.is_geographic
+        else ("projection_y_coordinate", "projection_x_coordinate")
+    )
     units = "degrees" if crs.is_geographic else "m"
     ds = ds.assign_coords(
         y=("y", y.mean(1), {"standard_name": names[0], "units": units}),
@@ -113,15 +125,25 @@ def _grid_mapping(keys: dict) -> dict[str, object] | None:
 def _expanded(path: Path, ds: xr.Dataset, name: str, counts: np.ndarray) -> xr.Dataset:
     """A reduced grid as the full one, each row interpolated linearly in longitude."""
     if counts.sum() != ds.sizes["values"]:
-        raise InputError(f"{path} is a regional cut of a reduced grid; convert it with cdo setgridtype,regular")
+        raise InputError(
+            f"{path} is a regional cut of a reduced grid; convert it with cdo setgridtype,regular"
+        )
     counts = counts[counts > 0]
     starts = np.cumsum(counts) - counts
     variable, columns = ds.variables[name], int(counts.max())
     sizes = dict(list(variable.sizes.items())[:-1]) | {"latitude": len(counts), "longitude": columns}
     full = derived(variable, partial(_read_rows, variable, starts, counts), sizes)
-    return ds.drop_dims("values").assign({name: full}).assign_coords(
-        latitude=("latitude", ds["latitude"].values[starts], ds["latitude"].attrs),
-        longitude=("longitude", ds["longitude"].values[0] + np.arange(columns) * 360 / columns, ds["longitude"].attrs),
+    return (
+        ds.drop_dims("values")
+        .assign({name: full})
+        .assign_coords(
+            latitude=("latitude", ds["latitude"].values[starts], ds["latitude"].attrs),
+            longitude=(
+                "longitude",
+                ds["longitude"].values[0] + np.arange(columns) * 360 / columns,
+                ds["longitude"].attrs,
+            ),
+        )
     )
 
 
@@ -152,7 +174,9 @@ def _one_time_axis(ds: xr.Dataset, name: str) -> xr.Dataset:
     times, steps = (a.ravel() for a in np.meshgrid(ds["time"].values, ds["step"].values, indexing="ij"))
     flat = ds.drop_dims(["time", "step"]).assign({name: series}).rename_dims(step="valid_time")
     flat = flat.assign_coords(valid_time=("valid_time", valid, ds["valid_time"].attrs))
-    flat = flat.assign(time=("valid_time", times, ds["time"].attrs), step=("valid_time", steps, ds["step"].attrs))
+    flat = flat.assign(
+        time=("valid_time", times, ds["time"].attrs), step=("valid_time", steps, ds["step"].attrs)
+    )
 
     def absent(index: int) -> bool:  # cfgrib pads the first and last forecast to full length
         return bool(np.isnan(load(series[index])).all())

@@ -13,7 +13,12 @@ import xarray as xr
 
 from climdown.errors import InputError
 
-RAW: dict[str, Any] = {"decode_times": False, "decode_timedelta": False, "decode_coords": False, "cache": False}
+RAW: dict[str, Any] = {
+    "decode_times": False,
+    "decode_timedelta": False,
+    "decode_coords": False,
+    "cache": False,
+}
 LONGEST_DIMENSION = 20_000_000
 LARGEST_FIELD = 2_000_000_000
 
@@ -55,7 +60,9 @@ def _classic_size(root: netCDF4.Dataset) -> int:
 
     def attributes(owner: Any) -> int:
         values = {name: owner.getncattr(name) for name in owner.ncattrs()}
-        return sum(12 + len(n) + (len(v) if isinstance(v, str) else np.asarray(v).nbytes) for n, v in values.items())
+        return sum(
+            12 + len(n) + (len(v) if isinstance(v, str) else np.asarray(v).nbytes) for n, v in values.items()
+        )
 
     header = 32 + attributes(root) + sum(8 + len(name) for name in root.dimensions)
     return header + sum(

@@ -27,7 +27,9 @@ _loading = threading.Lock()
 
 def build_network(architecture: str, config: Mapping[str, Any]) -> Any:
     if architecture not in ARCHITECTURES:
-        raise InputError(f"this climdown knows no architecture {architecture!r}; upgrade it, or see `climdown models`")
+        raise InputError(
+            f"this climdown knows no architecture {architecture!r}; upgrade it, or see `climdown models`"
+        )
     module, name = ARCHITECTURES[architecture].split(":")
     try:
         return getattr(importlib.import_module(module), name)(**config)
@@ -50,8 +52,14 @@ def load_weights(network: nn.Module, checkpoint: Checkpoint) -> None:
     stored = checkpoint.tensors()
     for name, tensor in network.state_dict().items():
         weights = stored.get(name)
-        if weights is None or weights.ndim != tensor.ndim or any(a > b for a, b in zip(weights.shape, tensor.shape, strict=True)):
-            raise InputError(f"{checkpoint.path} does not fit its network at {name}; to change the network's size use --init none")
+        if (
+            weights is None
+            or weights.ndim != tensor.ndim
+            or any(a > b for a, b in zip(weights.shape, tensor.shape, strict=True))
+        ):
+            raise InputError(
+                f"{checkpoint.path} does not fit its network at {name}; to change the network's size use --init none"
+            )
         tensor.zero_()[tuple(slice(size) for size in weights.shape)] = torch.from_numpy(weights)
 
 

@@ -12,12 +12,14 @@ import shutil
 import sys
 import warnings
 import zipfile
-from collections.abc import Iterable, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from pathlib import Path
 
 import xarray as xr
 
 from climdown.errors import InputError
+from climdown.grids.detection import find_grids
 from climdown.io.combining import combine, side_by_side
 from climdown.io.netcdf_input import RAW, check_sizes, open_netcdf
 from climdown.io.scratch import scratch_folder
@@ -52,6 +54,26 @@ def input_paths(names: Iterable[str | Path]) -> list[Path]:
 def open_input(paths: Sequence[Path], missing: Sequence[float] = ()) -> xr.Dataset:
     """The files as one series. `missing` are values that mean "no data" without the files saying so."""
     return combine([(path.name, _open(path, missing)) for path in paths])
+
+
+def open_each_series(
+    paths: Sequence[Path],
+    missing: Sequence[float],
+    tag: Callable[[str, str], Hashable] = lambda file, name: None,
+) -> Iterator[tuple[tuple[str, ...], xr.Dataset]]:
+    """Files that continue each other in time, and agree in `tag(file, variable)`, are joined. Any others stand alone."""
+    alike: defaultdict[Hashable, list[tuple[str, xr.Dataset]]] = defaultdict(list)
+    for path in paths:
+        ds = _open(path, missing)
+        alike[tuple((name, grid.key, tag(path.name, name)) for name, grid in find_grids(ds).items())].append(
+            (path.name, ds)
+        )
+    for files in alike.values():
+        try:
+            series = [(tuple(name for name, _ in files), combine(files))]
+        except InputError:
+            series = [((name,), ds) for name, ds in files]
+        yield from series
 
 
 def _open(path: Path, missing: Sequence[float]) -> xr.Dataset:
@@ -93,14 +115,18 @@ def _open_parts(path: Path, form: str | None) -> list[tuple[str, xr.Dataset]]:
         return [(Path(name).name, ds) for name, ds in groups.items()]
     if path.is_file() and not path.stat().st_size:
         raise InputError(f"{path} is empty; copy or download it again")
-    raise InputError(f"{path} is not NetCDF, GRIB, Zarr, GeoTIFF or a zip of those; unpack or convert it first")
+    raise InputError(
+        f"{path} is not NetCDF, GRIB, Zarr, GeoTIFF or a zip of those; unpack or convert it first"
+    )
 
 
 def _format(path: Path) -> str | None:
     """By content, since a download named .nc may be a zip."""
     with path.open("rb") as file:
         head = file.read(4096)
-    if head[:4] in (b"CDF\x01", b"CDF\x02", b"CDF\x05") or b"\x89HDF" in (head[i : i + 4] for i in (0, 512, 1024, 2048)):
+    if head[:4] in (b"CDF\x01", b"CDF\x02", b"CDF\x05") or b"\x89HDF" in (
+        head[i : i + 4] for i in (0, 512, 1024, 2048)
+    ):
         return "netcdf"
     if head[:4] == b"PK\x03\x04":
         return "zip"
@@ -118,8 +144,12 @@ def _unpack(path: Path) -> Path:
     folder = scratch_folder() / path.name
     with zipfile.ZipFile(path) as archive:
         size = sum(member.file_size for member in archive.infolist())
-        if size > min(shutil.disk_usage(folder.parent).free, max(_LARGEST_ZIP_RATIO * path.stat().st_size, 1 << 28)):
-            raise InputError(f"{path} claims to unpack to {size / 1e9:.3g} GB; if that is right, unzip it yourself")
+        if size > min(
+            shutil.disk_usage(folder.parent).free, max(_LARGEST_ZIP_RATIO * path.stat().st_size, 1 << 28)
+        ):
+            raise InputError(
+                f"{path} claims to unpack to {size / 1e9:.3g} GB; if that is right, unzip it yourself"
+            )
         archive.extractall(folder)
     while len(inside := list(folder.iterdir())) == 1 and inside[0].is_dir():
         folder = inside[0]

@@ -18,7 +18,6 @@ from climdown.variables.quantity import Quantity
 from climdown.variables.timeaxis import TimeAxis, time_axis
 
 
-
 @dataclass(frozen=True)
 class Selection:
     """What the commands that read have in common. `bbox` is west, south, east, north."""
@@ -78,7 +77,9 @@ def _cut_period(ds: xr.Dataset, names: Sequence[str], first: str, last: str) -> 
     if not axes:
         raise InputError("--time needs an axis of dates, and the input has none")
     for dim, axis in axes.items():
-        (steps,) = np.nonzero((axis.seconds >= axis.units.period(first)[0]) & (axis.seconds < axis.units.period(last)[1]))
+        (steps,) = np.nonzero(
+            (axis.seconds >= axis.units.period(first)[0]) & (axis.seconds < axis.units.period(last)[1])
+        )
         if not steps.size:
             span = " to ".join(axis.units.format(t) for t in (axis.seconds.min(), axis.seconds.max()))
             raise InputError(f"no time step lies between {first} and {last}; the input runs from {span}")
@@ -86,18 +87,24 @@ def _cut_period(ds: xr.Dataset, names: Sequence[str], first: str, last: str) -> 
     return ds
 
 
-def _cut_region(ds: xr.Dataset, grid: Grid, west: float, south: float, east: float, north: float) -> xr.Dataset:
+def _cut_region(
+    ds: xr.Dataset, grid: Grid, west: float, south: float, east: float, north: float
+) -> xr.Dataset:
     """The rows and columns that have a centre in the box. Longitudes come out in the box's convention."""
     if not -90 <= south < north <= 90:
         raise InputError("--bbox is WEST SOUTH EAST NORTH, with -90 <= SOUTH < NORTH <= 90")
     if grid.placement is None:
-        raise InputError("--bbox needs a grid with a place on Earth, and this one has no latitude and longitude")
+        raise InputError(
+            "--bbox needs a grid with a place on Earth, and this one has no latitude and longitude"
+        )
     lat, lon = grid.lat_lon()
     eastward = (lon - west + 1e-6) % 360 - 1e-6
     width = 360 if east - west >= 360 else (east - west) % 360
     inside = (lat >= south - 1e-6) & (lat <= north + 1e-6) & (eastward <= width + 1e-6)
     if not inside.any():
-        raise InputError(f"no cell's centre lies in --bbox {west:g} {south:g} {east:g} {north:g} (WEST SOUTH EAST NORTH)")
+        raise InputError(
+            f"no cell's centre lies in --bbox {west:g} {south:g} {east:g} {north:g} (WEST SOUTH EAST NORTH)"
+        )
     rows, columns = (np.nonzero(inside.any(axis))[0] for axis in (1, 0))
     rows = np.arange(rows[0], rows[-1] + 1)
     if grid.geographic:
@@ -109,7 +116,9 @@ def _cut_region(ds: xr.Dataset, grid: Grid, west: float, south: float, east: flo
         columns = np.arange(columns[0], columns[-1] + 1)
     ds = ds.isel({grid.y.dim: _indexer(rows), grid.x.dim: _indexer(columns)})
     if grid.geographic and grid.x.name:
-        ds = ds.assign({grid.x.name: (grid.x.dim, np.round(west + eastward[0, columns], 9), ds[grid.x.name].attrs)})
+        ds = ds.assign(
+            {grid.x.name: (grid.x.dim, np.round(west + eastward[0, columns], 9), ds[grid.x.name].attrs)}
+        )
     return ds
 
 

@@ -52,7 +52,9 @@ class NetcdfStore:
                     if dim not in file.dimensions:
                         file.createDimension(str(dim), size)
                 fill = variable.encoding.get("_FillValue")
-                stored = file.createVariable(name, variable.dtype, tuple(map(str, variable.dims)), contiguous=True, fill_value=fill)
+                stored = file.createVariable(
+                    name, variable.dtype, tuple(map(str, variable.dims)), contiguous=True, fill_value=fill
+                )
                 stored.setncatts(variable.attrs)
             for name in chunks:
                 file[name][(-1,) * file[name].ndim] = 0  # makes HDF5 set the space aside
@@ -62,7 +64,10 @@ class NetcdfStore:
         import h5py
 
         with h5py.File(path, "r", locking=False) as file:
-            return cls(path, {name: (file[name].id.get_offset(), file[name].shape, file[name].dtype) for name in chunks})
+            return cls(
+                path,
+                {name: (file[name].id.get_offset(), file[name].shape, file[name].dtype) for name in chunks},
+            )
 
     def write(self, name: str, region: Region, values: np.ndarray) -> None:
         values = np.ascontiguousarray(values, self.layout[name][2])
@@ -89,7 +94,10 @@ class NetcdfStore:
         strides = [math.prod(shape[axis + 1 :]) * dtype.itemsize for axis in range(len(shape))]
         start += sum(part.start * stride for part, stride in zip(region, strides, strict=True))
         for index in np.ndindex(values.shape[:outer]):
-            yield start + sum(i * stride for i, stride in zip(index, strides, strict=False)), values[index].reshape(-1)
+            yield (
+                start + sum(i * stride for i, stride in zip(index, strides, strict=False)),
+                values[index].reshape(-1),
+            )
 
 
 @dataclass(frozen=True)
@@ -105,8 +113,12 @@ class ZarrStore:
         empty, encoding = template.copy(), {}
         for name, size in chunks.items():
             variable = template.variables[name]
-            empty[name] = variable.copy(data=dask.array.empty(variable.shape, dtype=variable.dtype, chunks=-1))
-            encoding[name] = {**variable.encoding, "chunks": size} | ({} if compress else {"compressors": None})
+            empty[name] = variable.copy(
+                data=dask.array.empty(variable.shape, dtype=variable.dtype, chunks=-1)
+            )
+            encoding[name] = {**variable.encoding, "chunks": size} | (
+                {} if compress else {"compressors": None}
+            )
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             empty.to_zarr(path, zarr_format=2, compute=False, encoding=encoding, safe_chunks=False)
@@ -127,7 +139,9 @@ class ZarrStore:
     def _array(self, name: str) -> Any:
         import zarr
 
-        return zarr.open_array(self.path, path=name, mode="r+", zarr_format=2).with_config({"write_empty_chunks": True})
+        return zarr.open_array(self.path, path=name, mode="r+", zarr_format=2).with_config(
+            {"write_empty_chunks": True}
+        )
 
 
 def annotate_netcdf(path: Path, attributes: Attributes) -> None:

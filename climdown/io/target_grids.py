@@ -15,7 +15,9 @@ from climdown.grids.recognition import Role, role_of
 from climdown.io.netcdf_input import check_sizes
 from climdown.io.reading import input_paths, open_input
 
-_GEOMETRY = re.compile(r"grid(type|size)|datatype|numlpe|np|scanningmode|nvertex|uuid|grid_mapping|[xy](size|name|dimname|longname|units|first|inc|vals|bounds)")
+_GEOMETRY = re.compile(
+    r"grid(type|size)|datatype|numlpe|np|scanningmode|nvertex|uuid|grid_mapping|[xy](size|name|dimname|longname|units|first|inc|vals|bounds)"
+)
 
 
 def read_target(like: str | Path | xr.Dataset) -> tuple[xr.Dataset, Grid]:
@@ -25,14 +27,22 @@ def read_target(like: str | Path | xr.Dataset) -> tuple[xr.Dataset, Grid]:
     else:
         path = input_paths([like])[0]
         ds = _from_description(path) if path.is_file() and _is_description(path) else open_input([path])
-    dims = [d for wanted in ((Role.LATITUDE, Role.Y), (Role.LONGITUDE, Role.X)) for n, v in ds.variables.items() if role_of(str(n), v) in wanted for d in v.dims[-2:]]
+    dims = [
+        d
+        for wanted in ((Role.LATITUDE, Role.Y), (Role.LONGITUDE, Role.X))
+        for n, v in ds.variables.items()
+        if role_of(str(n), v) in wanted
+        for d in v.dims[-2:]
+    ]
     try:
         return ds, next(iter(find_grids(ds).values()))
     except InputError:
         if len(set(dims)) != 2:
             raise
     sizes = {dim: ds.sizes[dim] for dim in dims}
-    mapping = {"grid_mapping": str(name) for name, v in ds.variables.items() if "grid_mapping_name" in v.attrs}
+    mapping = {
+        "grid_mapping": str(name) for name, v in ds.variables.items() if "grid_mapping_name" in v.attrs
+    }
     ds = ds.assign(cells=(tuple(sizes), np.broadcast_to(np.float32(0), tuple(sizes.values())), mapping))
     return ds, find_grids(ds)["cells"]
 
@@ -49,12 +59,16 @@ def _from_description(path: Path) -> xr.Dataset:
         keys.setdefault(key.lower(), value.strip('"'))
     form = keys["gridtype"].lower()
     if form not in ("lonlat", "gaussian", "projection", "curvilinear"):
-        raise InputError(f"{path} describes a {form} grid; climdown needs rows and columns (lonlat, gaussian, projection, curvilinear)")
+        raise InputError(
+            f"{path} describes a {form} grid; climdown needs rows and columns (lonlat, gaussian, projection, curvilinear)"
+        )
     try:
         shape = int(keys["ysize"]), int(keys["xsize"])
         check_sizes(path, shape)
         ds = xr.Dataset()
-        for letter, size, name, units in zip("yx", shape, ("lat", "lon"), ("degrees_north", "degrees_east"), strict=True):
+        for letter, size, name, units in zip(
+            "yx", shape, ("lat", "lon"), ("degrees_north", "degrees_east"), strict=True
+        ):
             if f"{letter}vals" in keys:
                 values = _numbers(keys[f"{letter}vals"])
             else:
@@ -66,8 +80,15 @@ def _from_description(path: Path) -> xr.Dataset:
             if form == "projection":
                 rotated = "rotated" in keys.get("grid_mapping_name", "")
                 name = f"r{name}" if rotated else letter
-                standard = {"y": "grid_latitude", "x": "grid_longitude"}[letter] if rotated else f"projection_{letter}_coordinate"
-                attrs = {"standard_name": standard, "units": keys.get(f"{letter}units", "degrees" if rotated else "m")}
+                standard = (
+                    {"y": "grid_latitude", "x": "grid_longitude"}[letter]
+                    if rotated
+                    else f"projection_{letter}_coordinate"
+                )
+                attrs = {
+                    "standard_name": standard,
+                    "units": keys.get(f"{letter}units", "degrees" if rotated else "m"),
+                }
             if f"{letter}bounds" in keys:
                 attrs["bounds"] = f"{name}_bnds"
                 ds[f"{name}_bnds"] = (name, "bnds"), _numbers(keys[f"{letter}bounds"]).reshape(size, 2)

@@ -29,7 +29,9 @@ _HEAD = (_KNOTS**2, 2, 4, 2)  # spline coefficients, terrain slopes, weights of 
 
 class Prediction(NamedTuple):
     detail: Tensor  # (batch, rows, columns, parts): fine minus coarse, before the constraint
-    spread: Tensor  # (batch, 2, rows, columns): expected RMS error at factor 4, in all and at its finest scale
+    spread: (
+        Tensor  # (batch, 2, rows, columns): expected RMS error at factor 4, in all and at its finest scale
+    )
 
 
 class ResidualBlock(nn.Module):
@@ -65,7 +67,9 @@ class DFNO(nn.Module):
             nn.init.zeros_(parameter)
         self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
 
-    def forward(self, fields: Fields, guides: Guides | None, factor: Factor, core: Core = WHOLE) -> Prediction:
+    def forward(
+        self, fields: Fields, guides: Guides | None, factor: Factor, core: Core = WHOLE
+    ) -> Prediction:
         """Refine the `core` of each field. On CUDA only the network's own layers run in half precision."""
         features = Features.of(fields, guides, len(self.predictors))
         with mixed_precision(fields.values.device):

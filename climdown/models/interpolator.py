@@ -5,14 +5,23 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
 from climdown.models.devices import mixed_precision
 from climdown.models.modafno import ModAFNO
 
-TERMS = ("day", "shape of day", "phase of day", "tide", "bend before", "bend after", "motion", "fading", "free")
+TERMS = (
+    "day",
+    "shape of day",
+    "phase of day",
+    "tide",
+    "bend before",
+    "bend after",
+    "motion",
+    "fading",
+    "free",
+)
 STEADY_CHANNELS = 14
 CHANGING_CHANNELS = len(TERMS) + 2
 
@@ -32,7 +41,9 @@ class Guess:
     changing: Tensor
     fractions: Tensor  # (batch, time)
     family: Tensor  # (batch,)
-    setting: Tensor  # (batch, 2): whether the frames are means over intervals, and the logarithm of their spacing
+    setting: (
+        Tensor  # (batch, 2): whether the frames are means over intervals, and the logarithm of their spacing
+    )
 
     def value(self, change: Tensor | None = None) -> Tensor:
         weights = self.weights[:, None] if change is None else change + self.weights[:, None]
@@ -45,13 +56,24 @@ class Interpolator(nn.Module):
     It sees only ratios and gives only weights, so f(ax + b) = a f(x) + b, and it cannot learn a climate's values.
     """
 
-    def __init__(self, families: Sequence[str], width: int = 48, depth: int = 2, window: int = 8, embedding: int = 16) -> None:
+    def __init__(
+        self, families: Sequence[str], width: int = 48, depth: int = 2, window: int = 8, embedding: int = 16
+    ) -> None:
         super().__init__()
         self.families = list(families)
         self.afno = ModAFNO(
-            None, CHANGING_CHANNELS, len(TERMS), embed_dim=width, mod_dim=embedding, depth=depth, window=window, embed_model={"dim": embedding}
+            None,
+            CHANGING_CHANNELS,
+            len(TERMS),
+            embed_dim=width,
+            mod_dim=embedding,
+            depth=depth,
+            window=window,
+            embed_model={"dim": embedding},
         )
-        self.steady = nn.Conv2d(STEADY_CHANNELS, width, 4, 2, 1, bias=False)  # overlapping, so that patches do not show
+        self.steady = nn.Conv2d(
+            STEADY_CHANNELS, width, 4, 2, 1, bias=False
+        )  # overlapping, so that patches do not show
         self.family = nn.Embedding(len(families), embedding)
         self.setting = nn.Linear(2, embedding, bias=False)
         for parameter in (self.afno.head.weight, self.family.weight):
@@ -64,8 +86,12 @@ class Interpolator(nn.Module):
         batch, times, rows, columns = guess.linear.shape
         padding = (0, columns % 2, 0, rows % 2)
         with mixed_precision(guess.linear.device):
-            tokens = self.afno.encode(F.pad(guess.changing.flatten(0, 1), padding)).unflatten(0, (batch, times))
+            tokens = self.afno.encode(F.pad(guess.changing.flatten(0, 1), padding)).unflatten(
+                0, (batch, times)
+            )
             tokens = tokens + self.steady(F.pad(guess.steady, padding)).permute(0, 2, 3, 1)[:, None]
             context = (self.family(guess.family) + self.setting(guess.setting)).repeat_interleave(times, 0)
-            change = self.afno.decode(tokens.flatten(0, 1), self.afno.mod_embed_net(guess.fractions.flatten()) + context)
+            change = self.afno.decode(
+                tokens.flatten(0, 1), self.afno.mod_embed_net(guess.fractions.flatten()) + context
+            )
         return guess.value(change[..., :rows, :columns].unflatten(0, (batch, times)).float() / 4)

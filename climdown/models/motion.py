@@ -39,7 +39,9 @@ class Motion:
             early, late, inside = _meet(pair, weight, half)
             down, along = (g * inside for g in gradient(early + late))
             change = (late - early) * inside
-            a, b, c, u, v = window_mean(torch.stack([down * down, down * along, along * along, down * change, along * change]), 4.0)
+            a, b, c, u, v = window_mean(
+                torch.stack([down * down, down * along, along * along, down * change, along * change]), 4.0
+            )
             damping = 0.05 * (a + c) + 1e-9
             a, c = a + damping, c + damping
             step = torch.stack([c * u - b * v, a * v - b * u], 1) / (a * c - b * b)[:, None]
@@ -47,9 +49,13 @@ class Motion:
 
         early, late, inside = _meet(pair, weight, half)
         still = (pair[:, 1] - pair[:, 0]).square()
-        left, change = window_mean(torch.stack([(late - early).square() * inside + still * (1 - inside), still]), 5.0)
+        left, change = window_mean(
+            torch.stack([(late - early).square() * inside + still * (1 - inside), still]), 5.0
+        )
         explained = (1 - (left + 1e-9) / (change + 1e-9)).clamp(0, 1)
-        full = F.interpolate(torch.cat([4 * half, explained[:, None]], 1), scale_factor=2, mode="bilinear")[..., :rows, :columns]
+        full = F.interpolate(torch.cat([4 * half, explained[:, None]], 1), scale_factor=2, mode="bilinear")[
+            ..., :rows, :columns
+        ]
         return cls(full[:, :2], full[:, 2])
 
     def blend(self, before: Tensor, after: Tensor, valid: Tensor, fractions: Tensor) -> tuple[Tensor, Tensor]:
@@ -70,7 +76,9 @@ def _search(pair: Tensor) -> Tensor:
     side = 2 * _REACH + 1
     windows = F.pad(pair, (_REACH,) * 4).unfold(2, side, 2).unfold(3, side, 2).permute(1, 0, 4, 5, 2, 3)
     early, late = windows[0].flip(1, 2).flatten(1, 2), windows[1].flatten(1, 2)
-    cross, energy = (window_mean(F.avg_pool2d(product, 2), 1.6) for product in (early * late, early * early + late * late))
+    cross, energy = (
+        window_mean(F.avg_pool2d(product, 2), 1.6) for product in (early * late, early * early + late * late)
+    )
     steps = torch.arange(-_REACH, _REACH + 1, device=pair.device, dtype=pair.dtype)
     shifts = torch.stack([steps.repeat_interleave(side), steps.repeat(side)])
     score = 2 * cross / (energy + 0.02 * energy.mean(1, keepdim=True) + 1e-10)
@@ -81,7 +89,13 @@ def _search(pair: Tensor) -> Tensor:
 def _meet(pair: Tensor, weight: Tensor, half: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Both fields carried to the middle, and where both came from within the data."""
     early, late = (
-        F.grid_sample(torch.cat([pair[:, i : i + 1], weight], 1), _places(sign * half), "bilinear", "zeros", align_corners=False)
+        F.grid_sample(
+            torch.cat([pair[:, i : i + 1], weight], 1),
+            _places(sign * half),
+            "bilinear",
+            "zeros",
+            align_corners=False,
+        )
         for i, sign in ((0, -1), (1, 1))
     )
     return early[:, 0], late[:, 0], early[:, 1] * late[:, 1]

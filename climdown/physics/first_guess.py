@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -13,10 +12,9 @@ from climdown.models.devices import to_device
 from climdown.models.filters import fill_gaps, window_mean
 from climdown.models.interpolator import Guess
 from climdown.models.motion import Motion
+from climdown.physics.clips import AFTER, BEFORE, FRAMES, Clips
 from climdown.physics.sun import HARMONICS, daylight_harmonics, lagged, sun_position
-from climdown.variables.quantity import Family, Quantity
-
-BEFORE, AFTER, FRAMES = 3, 4, 8  # a clip's two central frames, and its length
+from climdown.variables.quantity import Family
 
 _TIDE = 116 / 101325  # the semidiurnal tide at the equator, as a share of the pressure, and its phase
 _TIDE_PHASE = np.deg2rad(158)
@@ -28,21 +26,6 @@ _OTHER_WEIGHTS = (0.45, 0.1, 0.3, 0.55, 0.65)
 _LIMIT = 6.0
 
 
-@dataclass(frozen=True)
-class Clips:
-    """A batch of intervals of one quantity, each with the frames around it. Hours count from frame BEFORE."""
-
-    frames: np.ndarray  # (batch, FRAMES, rows, columns); NaN where missing, or beyond the series
-    hours: np.ndarray  # (batch, FRAMES)
-    targets: np.ndarray  # (batch, time), in hours
-    quantity: Quantity
-    averaged: bool  # whether frames are means over intervals, standing at their middles
-    days: np.ndarray | None  # (batch,): when frame BEFORE is, as `sun` counts. None if the sun is unknown
-    lat: np.ndarray  # these two broadcast to (rows, columns)
-    lon: np.ndarray
-    terrain: np.ndarray | None  # (2, rows, columns)
-
-
 def first_guess(clips: Clips, device: torch.device, families: Sequence[str] = tuple(Family)) -> Guess:
     frames, quantity = to_device(clips.frames, device), clips.quantity
     valid = (frames[:, BEFORE] + frames[:, AFTER]).isfinite()
@@ -52,9 +35,17 @@ def first_guess(clips: Clips, device: torch.device, families: Sequence[str] = tu
     linear = torch.lerp(frames[:, BEFORE, None], frames[:, AFTER, None], fraction)
 
     offset = frames[:, BEFORE].nanmean((1, 2), keepdim=True)[:, None].nan_to_num(0.0)
-    unit = (frames[:, BEFORE : AFTER + 1] - offset).nan_to_num(0.0).abs().amax((1, 2, 3), keepdim=True).clamp_min(1e-30)
+    unit = (
+        (frames[:, BEFORE : AFTER + 1] - offset)
+        .nan_to_num(0.0)
+        .abs()
+        .amax((1, 2, 3), keepdim=True)
+        .clamp_min(1e-30)
+    )
     x = (frames - offset) / unit
-    before, after = (fill_gaps(x[:, i], valid) if np.isnan(clips.frames[:, i]).any() else x[:, i] for i in (BEFORE, AFTER))
+    before, after = (
+        fill_gaps(x[:, i], valid) if np.isnan(clips.frames[:, i]).any() else x[:, i] for i in (BEFORE, AFTER)
+    )
     bending = to_device(_bending(clips.hours).astype("f4"), device)
     present = x.isfinite()
     known = present[:, :-2] & present[:, 1:-1] & present[:, 2:]
@@ -63,20 +54,34 @@ def first_guess(clips: Clips, device: torch.device, families: Sequence[str] = tu
     # The day's waves are exact functions of time, so each operation in time acts on a small matrix.
     waves, at_frames, at_targets = _waves(clips, device)
     cycle_bends = _mix(bending[:, None] @ at_frames, waves[:, None]) * known[:, None]
-    cycles = _mix(at_targets - torch.lerp(at_frames[:, :, BEFORE, None], at_frames[:, :, AFTER, None], fractions[:, None, :, None]), waves[:, None])
+    cycles = _mix(
+        at_targets
+        - torch.lerp(
+            at_frames[:, :, BEFORE, None], at_frames[:, :, AFTER, None], fractions[:, None, :, None]
+        ),
+        waves[:, None],
+    )
     pressure = (before + (offset / unit)[:, 0]).abs()[:, None] * (quantity.family is Family.PRESSURE)
     bends = raw_bends - pressure * cycle_bends[:, 3]
     size, phase, fit = _fit_cycle(bends, cycle_bends[:, 0] + cycle_bends[:, 1], cycle_bends[:, 2])
-    day_weight, shape_weight, phase_weight, bend_weight, fading_weight = _WEIGHTS.get(quantity.family, _OTHER_WEIGHTS)
+    day_weight, shape_weight, phase_weight, bend_weight, fading_weight = _WEIGHTS.get(
+        quantity.family, _OTHER_WEIGHTS
+    )
     bends = bends - size * (cycle_bends[:, 0] + shape_weight * cycle_bends[:, 1]) - phase * cycle_bends[:, 2]
     first, second = bends[:, BEFORE - 1 : BEFORE], bends[:, AFTER - 1 : AFTER]
-    first, second = first + ~known[:, BEFORE - 1, None] * second / 2, second + ~known[:, AFTER - 1, None] * first / 2
+    first, second = (
+        first + ~known[:, BEFORE - 1, None] * second / 2,
+        second + ~known[:, AFTER - 1, None] * first / 2,
+    )
 
     motion = Motion.between(before, after, valid)
     carried, trust = motion.blend(before, after, valid, fractions)
     straight = torch.lerp(before[:, None], after[:, None], fraction)
     central = raw_bends[:, BEFORE - 1 : AFTER]
-    scale = (window_mean((after - before).square() + central.square().sum(1) / 8 + (size[:, 0] / 4).square(), 1.5) + 1e-12).sqrt()[:, None]
+    scale = (
+        window_mean((after - before).square() + central.square().sum(1) / 8 + (size[:, 0] / 4).square(), 1.5)
+        + 1e-12
+    ).sqrt()[:, None]
     # What is new in the two frames against their neighbours, at small scales: it has faded by the middle.
     passing = central.sum(1, keepdim=True)
     passing = passing - window_mean(passing, 1.5)
@@ -96,15 +101,28 @@ def first_guess(clips: Clips, device: torch.device, families: Sequence[str] = tu
 
     # Where motion explains nearly all of the change, what happens at a fixed place tells nothing more.
     moving, local = motion.explained.square(), 1 - motion.explained**6
-    weights = [weight * local for weight in (day_weight, shape_weight, phase_weight)] + [torch.ones_like(local)]
-    weights += [bend_weight * local, bend_weight * local, moving, fading_weight * local, torch.zeros_like(local)]
+    weights = [weight * local for weight in (day_weight, shape_weight, phase_weight)] + [
+        torch.ones_like(local)
+    ]
+    weights += [
+        bend_weight * local,
+        bend_weight * local,
+        moving,
+        fading_weight * local,
+        torch.zeros_like(local),
+    ]
 
     per_scale = 2 / scale
     level = ((straight + (offset - quantity.zero) / unit) * per_scale).nan_to_num(0.0)
-    sun = _sun_inputs(clips, np.concatenate([clips.targets, clips.hours[:, BEFORE : AFTER + 1]], 1), device).expand(-1, -1, -1, *valid.shape[1:])
+    sun = _sun_inputs(
+        clips, np.concatenate([clips.targets, clips.hours[:, BEFORE : AFTER + 1]], 1), device
+    ).expand(-1, -1, -1, *valid.shape[1:])
     terrain = x.new_zeros(2, *valid.shape[1:]) if clips.terrain is None else to_device(clips.terrain, device)
     steady = [
-        *(torch.cat([(after - before)[:, None], central / 2, size, phase, first / 2, second / 2], 1) * (per_scale / 2)).unbind(1),
+        *(
+            torch.cat([(after - before)[:, None], central / 2, size, phase, first / 2, second / 2], 1)
+            * (per_scale / 2)
+        ).unbind(1),
         fit,
         2 * motion.explained,
         (motion.shift.square().sum(1).sqrt() / 8).tanh(),
@@ -113,7 +131,14 @@ def first_guess(clips: Clips, device: torch.device, families: Sequence[str] = tu
         terrain[0].tanh().expand_as(fit),
         terrain[1].expand_as(fit),
     ]
-    changing = torch.cat([stacked[:, :, :-1] * (2 * per_scale)[:, None], (2 * level / (level.abs() + 4))[:, :, None], sun[:, :-2]], 2)
+    changing = torch.cat(
+        [
+            stacked[:, :, :-1] * (2 * per_scale)[:, None],
+            (2 * level / (level.abs() + 4))[:, :, None],
+            sun[:, :-2],
+        ],
+        2,
+    )
     setting = np.stack([np.full(len(length), clips.averaged), np.log(length / 6).clip(-1, 1)], 1)
     return Guess(
         linear,
@@ -152,10 +177,21 @@ def _waves(clips: Clips, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
     orders = np.r_[HARMONICS, 2]
     declination, hour_angle = sun_position(np.zeros(batch) if clips.days is None else clips.days)
     lat = np.nan_to_num(clips.lat)
-    strength = np.concatenate([daylight_harmonics(declination[:, None, None], lat), np.broadcast_to(np.cos(np.deg2rad(lat)) ** 3, (1, batch, *lat.shape))])
+    strength = np.concatenate(
+        [
+            daylight_harmonics(declination[:, None, None], lat),
+            np.broadcast_to(np.cos(np.deg2rad(lat)) ** 3, (1, batch, *lat.shape)),
+        ]
+    )
     angle = orders[:, None, None, None] * (hour_angle[:, None, None] + np.deg2rad(np.nan_to_num(clips.lon)))
-    strength, angle = (to_device(a.swapaxes(0, 1).astype("f4"), device) for a in (strength * (clips.days is not None), angle))
-    waves = torch.cat([strength * angle.cos(), strength * angle.sin()], 1).expand(-1, -1, rows, columns).contiguous()
+    strength, angle = (
+        to_device(a.swapaxes(0, 1).astype("f4"), device) for a in (strength * (clips.days is not None), angle)
+    )
+    waves = (
+        torch.cat([strength * angle.cos(), strength * angle.sin()], 1)
+        .expand(-1, -1, rows, columns)
+        .contiguous()
+    )
 
     gains, response = np.zeros((4, len(orders)), complex), lagged(_LAG_HOURS)
     gains[0, 0], gains[1, 1:-1], gains[2, 0] = response[0], response[1:], 1j * response[0]
@@ -171,9 +207,15 @@ def _waves(clips: Clips, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
 
 def _fit_cycle(bends: Tensor, size: Tensor, phase: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Ridge regression of each cell's bends on the sun's, nearer frames counting more: two slopes and the share explained."""
-    nearness = (1 - (torch.arange(FRAMES - 2, device=bends.device) - (FRAMES - 3) / 2).abs() / 3.5)[:, None, None]
+    nearness = (1 - (torch.arange(FRAMES - 2, device=bends.device) - (FRAMES - 3) / 2).abs() / 3.5)[
+        :, None, None
+    ]
     size_weighted, phase_weighted = size * nearness, phase * nearness
-    a, b, c = (size_weighted * size).sum(1) + _RIDGE[0], (size_weighted * phase).sum(1), (phase_weighted * phase).sum(1) + _RIDGE[1]
+    a, b, c = (
+        (size_weighted * size).sum(1) + _RIDGE[0],
+        (size_weighted * phase).sum(1),
+        (phase_weighted * phase).sum(1) + _RIDGE[1],
+    )
     u, v = (size_weighted * bends).sum(1), (phase_weighted * bends).sum(1)
     slopes = (c * u - b * v) / (a * c - b * b), (a * v - b * u) / (a * c - b * b)
     explained = (slopes[0] * u + slopes[1] * v) / ((nearness * bends * bends).sum(1) + 1e-12)
@@ -184,7 +226,10 @@ def _sun_inputs(clips: Clips, hours: np.ndarray, device: torch.device) -> Tensor
     """(batch, time, 2, rows, columns): the cosine of the solar zenith angle, and how fast it is rising."""
     if clips.days is None:
         return torch.zeros(*hours.shape, 2, 1, 1, device=device)
-    declination, hour_angle = (to_device(a.astype("f4"), device)[..., None, None] for a in sun_position(clips.days[:, None] + hours / 24))
+    declination, hour_angle = (
+        to_device(a.astype("f4"), device)[..., None, None]
+        for a in sun_position(clips.days[:, None] + hours / 24)
+    )
     lat, lon = (to_device(np.deg2rad(np.nan_to_num(a)).astype("f4"), device) for a in (clips.lat, clips.lon))
     swing, local = lat.cos() * declination.cos(), hour_angle + lon
     return torch.stack([lat.sin() * declination.sin() + swing * local.cos(), -swing * local.sin()], 2)

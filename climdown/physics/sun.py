@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-_AIR_MASS_POWER = 1.2  # sunshine at the ground falls off faster than the cosine, since a low sun crosses more air
+_AIR_MASS_POWER = (
+    1.2  # sunshine at the ground falls off faster than the cosine, since a low sun crosses more air
+)
 _SAMPLE_DAYS = 10 / 1440
 
 
@@ -14,7 +16,11 @@ def sun_position(days: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     anomaly = np.deg2rad(357.5291 + 35999.0503 * centuries - 0.0001559 * centuries**2)
     obliquity = np.deg2rad(23.4392794 - 0.0130102 * centuries)
     sidereal = np.deg2rad((67310.54841 + 3164400184.812866 * centuries + 0.093104 * centuries**2) / 240)
-    centre = (1.9146 - 0.004817 * centuries) * np.sin(anomaly) + 0.019993 * np.sin(2 * anomaly) + 0.00029 * np.sin(3 * anomaly)
+    centre = (
+        (1.9146 - 0.004817 * centuries) * np.sin(anomaly)
+        + 0.019993 * np.sin(2 * anomaly)
+        + 0.00029 * np.sin(3 * anomaly)
+    )
     longitude = np.deg2rad(280.46645 + 36000.76983 * centuries + 0.0003032 * centuries**2 + centre)
     ascension = np.arctan2(np.cos(obliquity) * np.sin(longitude), np.cos(longitude))
     return np.arcsin(np.sin(obliquity) * np.sin(longitude)), (sidereal - ascension) % (2 * np.pi)
@@ -24,15 +30,26 @@ def cos_zenith(days: float, lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
     """Negative at night."""
     declination, hour_angle = sun_position(np.asarray(days))
     phi = np.deg2rad(lat)
-    return np.asarray(np.sin(phi) * np.sin(declination) + np.cos(phi) * np.cos(declination) * np.cos(hour_angle + np.deg2rad(lon)))
+    return np.asarray(
+        np.sin(phi) * np.sin(declination)
+        + np.cos(phi) * np.cos(declination) * np.cos(hour_angle + np.deg2rad(lon))
+    )
 
 
 def clear_sky(start: float, end: float, lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
     """The mean strength of the sun on a clear day from `start` to `end`: 1 with the sun overhead, 0 at night."""
     count = int(np.clip(np.ceil((end - start) / _SAMPLE_DAYS - 1e-6), 1, 72))
     # Over more than a day, an irrational stride visits all hours where an even one might see only a few.
-    places = (np.arange(count) + 0.5) / count if end - start <= 1 else (np.arange(count) + 0.5) * (5**0.5 - 1) / 2 % 1
-    strengths = (cos_zenith(start + place * (end - start), lat, lon).astype("f4").clip(0) ** np.float32(_AIR_MASS_POWER) for place in places)
+    places = (
+        (np.arange(count) + 0.5) / count
+        if end - start <= 1
+        else (np.arange(count) + 0.5) * (5**0.5 - 1) / 2 % 1
+    )
+    strengths = (
+        cos_zenith(start + place * (end - start), lat, lon).astype("f4").clip(0)
+        ** np.float32(_AIR_MASS_POWER)
+        for place in places
+    )
     return np.asarray(sum(strengths) / np.float32(count))
 
 
@@ -41,7 +58,10 @@ def warmth(days: np.ndarray, lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
     declination, hour_angle = sun_position(days)
     harmonics = daylight_harmonics(float(declination.mean()), lat)
     local = hour_angle[:, None, None] + np.deg2rad(lon)
-    waves = (h * abs(gain) * np.cos(n * local + np.angle(gain)) for n, (h, gain) in enumerate(zip(harmonics, lagged(3.0), strict=True), 1))
+    waves = (
+        h * abs(gain) * np.cos(n * local + np.angle(gain))
+        for n, (h, gain) in enumerate(zip(harmonics, lagged(3.0), strict=True), 1)
+    )
     # In the polar night the sun gives no shape, so a faint wave with its peak in the afternoon stands in.
     return np.asarray(sum(waves) + 1e-3 * np.cos(local - 0.6))
 
@@ -58,7 +78,15 @@ def daylight_harmonics(declination: float | np.ndarray, lat: np.ndarray) -> np.n
     def cosine_integral(n: int) -> np.ndarray:
         return np.asarray(np.sin(n * sunset) / n if n else sunset)
 
-    return np.stack([2 * constant * cosine_integral(n) + swing * (cosine_integral(n - 1) + cosine_integral(n + 1)) for n in HARMONICS]) / np.pi
+    return (
+        np.stack(
+            [
+                2 * constant * cosine_integral(n) + swing * (cosine_integral(n - 1) + cosine_integral(n + 1))
+                for n in HARMONICS
+            ]
+        )
+        / np.pi
+    )
 
 
 def lagged(hours: float) -> np.ndarray:

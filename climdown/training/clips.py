@@ -8,7 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 from climdown.errors import InputError
-from climdown.physics.first_guess import AFTER, BEFORE, FRAMES, Clips
+from climdown.physics.clips import AFTER, BEFORE, FRAMES, Clips
 from climdown.training.recipe import Recipe
 from climdown.training.sources import Part, Source, TerrainMaps
 from climdown.variables.calendars import DAY, HOUR, parse_duration
@@ -41,17 +41,28 @@ class Series:
         assert field.time is not None
         self.source, self.axis, self.terrain = source, field.time, terrain.on(field.grid)
         words = recipe.kinds.get(field.name, ())
-        self.meaning = meaning_of(field.name, field.variable, field.quantity, field.time, [words] if isinstance(words, str) else words)
+        self.meaning = meaning_of(
+            field.name,
+            field.variable,
+            field.quantity,
+            field.time,
+            [words] if isinstance(words, str) else words,
+        )
         self.averaged = self.meaning.timing is not Timing.INSTANT
         self.step = float(np.median(np.diff(self.axis.seconds)))
         ratios = [parse_duration(every) / self.step for every in recipe.every] if self.step > 0 else []
         self.ratios = [round(ratio) for ratio in ratios if ratio >= 2 and abs(ratio - round(ratio)) < 1e-6]
-        self.runs = np.r_[0, np.cumsum(np.abs(np.diff(self.axis.seconds) - self.step) > 1)]  # equal within unbroken stretches
+        self.runs = np.r_[
+            0, np.cumsum(np.abs(np.diff(self.axis.seconds) - self.step) > 1)
+        ]  # equal within unbroken stretches
 
     @property
     def learnable(self) -> bool:
         """Sunshine and extremes are interpolated by rule, without the network."""
-        by_rule = self.source.field.quantity.family is Family.SUNSHINE or self.meaning.timing in (Timing.MINIMUM, Timing.MAXIMUM)
+        by_rule = self.source.field.quantity.family is Family.SUNSHINE or self.meaning.timing in (
+            Timing.MINIMUM,
+            Timing.MAXIMUM,
+        )
         return bool(self.ratios) and not by_rule
 
     def starts(self, part: Part, ratio: int) -> np.ndarray:
@@ -59,7 +70,15 @@ class Series:
         steps = np.arange(part.steps.start, part.steps.stop - ratio)
         return np.asarray(steps[self.runs[steps] == self.runs[steps + ratio]])
 
-    def lesson(self, starts: np.ndarray, layers: np.ndarray, ratio: int, within: slice, window: tuple[slice, slice], inner: np.ndarray) -> Lesson:
+    def lesson(
+        self,
+        starts: np.ndarray,
+        layers: np.ndarray,
+        ratio: int,
+        within: slice,
+        window: tuple[slice, slice],
+        inner: np.ndarray,
+    ) -> Lesson:
         """Frames outside the steps `within` count as absent. `inner` are the steps to predict, for instants."""
         hours = self.step / HOUR
         offsets = (np.arange(FRAMES) - BEFORE) * ratio
@@ -68,32 +87,65 @@ class Series:
             half = -(-ratio // 2)
             own = self._read(starts[:, None] + np.arange(1, ratio + 1), starts, layers, within, window)
             blocks = starts[:, None] + np.r_[offsets[0] - ratio, offsets]
-            means = sum(self._read(blocks + i, starts, layers, within, window) for i in range(1, ratio + 1)) / np.float32(ratio)
+            means = sum(
+                self._read(blocks + i, starts, layers, within, window) for i in range(1, ratio + 1)
+            ) / np.float32(ratio)
             frames, truth = np.concatenate([means[:, :-1], means[:, 1:]]), own  # type: ignore[index]
             middles = (np.arange(ratio) + 0.5 - ratio / 2) * hours
             targets = np.stack([middles[:half] + ratio * hours, middles[-half:]]).repeat(len(starts), 0)
-            stamps = np.r_[stamps - ratio * self.step / 2, stamps + ratio * self.step / 2] + (0 if self.meaning.stamped_at_end else self.step / 2)
+            stamps = np.r_[stamps - ratio * self.step / 2, stamps + ratio * self.step / 2] + (
+                0 if self.meaning.stamped_at_end else self.step / 2
+            )
         else:
             frames = self._read(starts[:, None] + offsets, starts, layers, within, window)
-            truth, targets = self._read(starts[:, None] + inner, starts, layers, within, window), inner * hours
+            truth, targets = (
+                self._read(starts[:, None] + inner, starts, layers, within, window),
+                inner * hours,
+            )
         grid = self.source.field.grid
         sunlit = grid.placement is not None and self.axis.dated and ratio * self.step <= DAY
         lat, lon = grid.lat_lon(*window) if grid.placement else (np.zeros((1, 1)),) * 2
         terrain = None if self.terrain is None else self.terrain[:2, window[0], window[1]]
         days = self.axis.units.solar_days(stamps) if sunlit else None
-        clips = Clips(frames, np.tile(offsets * hours, (len(frames), 1)), targets, self.source.field.quantity, self.averaged, days, lat, lon, terrain)
+        clips = Clips(
+            frames,
+            np.tile(offsets * hours, (len(frames), 1)),
+            targets,
+            self.source.field.quantity,
+            self.averaged,
+            days,
+            lat,
+            lon,
+            terrain,
+        )
         area = grid.areas(*window)
-        return Lesson(_flipped(clips, grid.flips), truth[..., grid.flips[0], grid.flips[1]], (area / area.mean())[grid.flips].astype("f4"))
+        return Lesson(
+            _flipped(clips, grid.flips),
+            truth[..., grid.flips[0], grid.flips[1]],
+            (area / area.mean())[grid.flips].astype("f4"),
+        )
 
-    def _read(self, steps: np.ndarray, starts: np.ndarray, layers: np.ndarray, within: slice, window: tuple[slice, slice]) -> np.ndarray:
+    def _read(
+        self,
+        steps: np.ndarray,
+        starts: np.ndarray,
+        layers: np.ndarray,
+        within: slice,
+        window: tuple[slice, slice],
+    ) -> np.ndarray:
         """Running totals come as the amount of each step."""
         safe = steps.clip(0, len(self.runs) - 1)
-        present = (steps >= within.start) & (steps < within.stop) & (self.runs[safe] == self.runs[starts, None])
+        present = (
+            (steps >= within.start) & (steps < within.stop) & (self.runs[safe] == self.runs[starts, None])
+        )
         values = self.source.values[safe, layers[:, None], window[0], window[1]]
         if self.meaning.timing is Timing.RUNNING_TOTAL:
             earlier = (safe - 1).clip(0)
             fresh = self.meaning.resets & (self.axis.seconds[earlier] % DAY == 0)
-            values = values - self.source.values[earlier, layers[:, None], window[0], window[1]] * ~fresh[..., None, None]
+            values = (
+                values
+                - self.source.values[earlier, layers[:, None], window[0], window[1]] * ~fresh[..., None, None]
+            )
             values, present = values.clip(self.source.field.quantity.lower), present & (steps > 0)
         return np.where(present[..., None, None], values, np.float32("nan"))
 
@@ -109,7 +161,9 @@ def draw_real(rng: np.random.Generator, series: Series, part: Part, cells: int, 
     inner = np.stack([rng.permutation(np.arange(1, ratio))[:_TARGETS] for _ in starts])
     lesson = series.lesson(starts, rng.integers(layers, size=count), ratio, part.steps, window, inner)
     if not series.averaged and rng.random() < 0.25:  # as near either end of a short file
-        lesson.clips.frames[:, : rng.integers(BEFORE + 1)] = lesson.clips.frames[:, AFTER + 1 + rng.integers(BEFORE + 1) :] = np.nan
+        lesson.clips.frames[:, : rng.integers(BEFORE + 1)] = lesson.clips.frames[
+            :, AFTER + 1 + rng.integers(BEFORE + 1) :
+        ] = np.nan
     return _vary(rng, lesson) if recipe.augment else lesson
 
 
@@ -123,15 +177,25 @@ def draw_simulated(rng: np.random.Generator, source: Source, cells: int) -> Less
         field = source.values[rng.integers(len(source.values)), rng.integers(source.values.shape[1])]
         patches = [_patch(rng, field) for _ in range(3)]
         speed = rng.uniform(0, 1) ** 1.5 * 22
-        flow = rng.normal(0, speed / 1.5, (2, 1, 1)) + np.tensordot(rng.normal(0, speed / 120, (2, 2)), grid, 1)
-        turning, fixed = rng.uniform(0, 1) ** 2 * 1.3, rng.choice([0, rng.uniform(0, 1)]) * ndimage.map_coordinates(patches[2], grid + 48, order=1)
+        flow = rng.normal(0, speed / 1.5, (2, 1, 1)) + np.tensordot(
+            rng.normal(0, speed / 120, (2, 2)), grid, 1
+        )
+        turning, fixed = (
+            rng.uniform(0, 1) ** 2 * 1.3,
+            rng.choice([0, rng.uniform(0, 1)]) * ndimage.map_coordinates(patches[2], grid + 48, order=1),
+        )
         frames = []
         for time in np.r_[np.arange(-1, 3), own]:
-            first, second = (ndimage.map_coordinates(patch, grid + 48 - flow * (time - 0.5), order=1, mode="mirror") for patch in patches[:2])
+            first, second = (
+                ndimage.map_coordinates(patch, grid + 48 - flow * (time - 0.5), order=1, mode="mirror")
+                for patch in patches[:2]
+            )
             frames.append(np.cos(turning * time) * first + np.sin(turning * time) * second + fixed)
         clips.append(frames)
     values = np.array(clips, "f4")
-    frames_around = np.pad(values[:, :4], ((0, 0), (BEFORE - 1, FRAMES - AFTER - 2), (0, 0), (0, 0)), constant_values=np.nan)
+    frames_around = np.pad(
+        values[:, :4], ((0, 0), (BEFORE - 1, FRAMES - AFTER - 2), (0, 0), (0, 0)), constant_values=np.nan
+    )
     if rng.random() < 0.3:
         frames_around[:, [BEFORE - 1, AFTER + 1]] = np.nan
     hours = np.tile(6.0 * (np.arange(FRAMES) - BEFORE), (count, 1))
@@ -139,7 +203,11 @@ def draw_simulated(rng: np.random.Generator, source: Source, cells: int) -> Less
     quantity = Quantity(family=source.field.quantity.family if rng.random() < 0.5 else Family.OTHER)
     quantity = replace(quantity, family=Family.OTHER) if quantity.family is Family.PRESSURE else quantity
     days = rng.uniform(0, 365, count) if rng.random() < 0.8 else None
-    return Lesson(Clips(frames_around, hours, 6 * targets, quantity, False, days, lat, lon, None), values[:, 4:], np.ones((side, side), "f4"))
+    return Lesson(
+        Clips(frames_around, hours, 6 * targets, quantity, False, days, lat, lon, None),
+        values[:, 4:],
+        np.ones((side, side), "f4"),
+    )
 
 
 def require_series(sources: list[Source], recipe: Recipe, terrain: TerrainMaps) -> list[Series]:
@@ -157,7 +225,9 @@ def _patch(rng: np.random.Generator, field: np.ndarray) -> np.ndarray:
     top, left = (rng.integers(max(size - 96, 0) + 1) for size in field.shape)
     patch = field[top : top + 96, left : left + 96].astype("f8")
     patch = np.nan_to_num(patch - np.nansum(patch) / max(np.isfinite(patch).sum(), 1))
-    patch = ndimage.gaussian_filter(np.pad(patch, [(0, 96 - size) for size in patch.shape], "reflect"), rng.uniform(0.3, 1.5))
+    patch = ndimage.gaussian_filter(
+        np.pad(patch, [(0, 96 - size) for size in patch.shape], "reflect"), rng.uniform(0.3, 1.5)
+    )
     if rng.random() < 0.2:
         patch = ndimage.gaussian_filter(patch - ndimage.gaussian_filter(patch, 6), rng.uniform(1, 3))
         patch = (patch - np.quantile(patch, 0.9)).clip(0) * rng.choice([-1, 1])
@@ -166,7 +236,13 @@ def _patch(rng: np.random.Generator, field: np.ndarray) -> np.ndarray:
 
 def _flipped(clips: Clips, flips: tuple[slice, slice]) -> Clips:
     key = (..., *flips)
-    return replace(clips, frames=clips.frames[key], lat=clips.lat[key], lon=clips.lon[key], terrain=None if clips.terrain is None else clips.terrain[key])
+    return replace(
+        clips,
+        frames=clips.frames[key],
+        lat=clips.lat[key],
+        lon=clips.lon[key],
+        terrain=None if clips.terrain is None else clips.terrain[key],
+    )
 
 
 def _vary(rng: np.random.Generator, lesson: Lesson) -> Lesson:

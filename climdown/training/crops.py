@@ -32,22 +32,36 @@ class Crop:
 class Cropper:
     """`pairs` holds, for a source that has one, the independent coarse run as (steps, layers, rows, columns)."""
 
-    def __init__(self, parts: Sequence[Part], recipe: Recipe, terrain: TerrainMaps, pairs: dict[Source, np.ndarray]) -> None:
+    def __init__(
+        self, parts: Sequence[Part], recipe: Recipe, terrain: TerrainMaps, pairs: dict[Source, np.ndarray]
+    ) -> None:
         self.recipe, self.terrain, self.pairs = recipe, terrain, pairs
         # Crops of one factor and size share a batch; a small field sets the size for its own kind.
         self.kinds: defaultdict[tuple[int, int, int], list[tuple[Part, int, float]]] = defaultdict(list)
         for part in parts:
             options = [
-                (factor, pooling, *(min(size // (factor * pooling), recipe.crop) for size in part.values.shape[2:]))
+                (
+                    factor,
+                    pooling,
+                    *(min(size // (factor * pooling), recipe.crop) for size in part.values.shape[2:]),
+                )
                 for factor in recipe.factors
                 for pooling in recipe.pools
             ]
-            options = [o for o in options if len(part.values) and min(o[2:]) >= (FEWEST_CELLS if o[1] == 1 else recipe.crop)]
+            options = [
+                o
+                for o in options
+                if len(part.values) and min(o[2:]) >= (FEWEST_CELLS if o[1] == 1 else recipe.crop)
+            ]
             for factor, pooling, rows, columns in options:
-                self.kinds[factor, rows, columns].append((part, pooling, part.source.rule.weight / len(options)))
+                self.kinds[factor, rows, columns].append(
+                    (part, pooling, part.source.rule.weight / len(options))
+                )
         if not self.kinds:
             side = FEWEST_CELLS * min(recipe.factors)
-            raise InputError(f"too little data: at this factor training needs {side} x {side} fine cells beside those held out")
+            raise InputError(
+                f"too little data: at this factor training needs {side} x {side} fine cells beside those held out"
+            )
 
     def batch(self, rng: np.random.Generator) -> tuple[int, list[Crop]]:
         kinds = list(self.kinds)
@@ -61,7 +75,17 @@ class Cropper:
             crops.append(self._vary(rng, crop, factor, turned) if self.recipe.augment else crop)
         return factor, crops
 
-    def cut(self, source: Source, step: int, layer: int, rows: slice, columns: slice, factor: int, pooling: int = 1, own: bool = True) -> Crop:
+    def cut(
+        self,
+        source: Source,
+        step: int,
+        layer: int,
+        rows: slice,
+        columns: slice,
+        factor: int,
+        pooling: int = 1,
+        own: bool = True,
+    ) -> Crop:
         """The crop at those fine cells, turned south to north and west to east as in `downscale`."""
         down, along = source.field.grid.flips
         fine = pool(source.values[step, layer, rows, columns], pooling)[down, along]
@@ -74,14 +98,21 @@ class Cropper:
         guides = None if maps is None else pool(maps[:, rows, columns], pooling)[:, down, along]
         return Crop(coarse, fine, guides, source.field.quantity)
 
-    def _draw(self, rng: np.random.Generator, part: Part, factor: int, pooling: int, size: tuple[int, int]) -> Crop:
+    def _draw(
+        self, rng: np.random.Generator, part: Part, factor: int, pooling: int, size: tuple[int, int]
+    ) -> Crop:
         """One of a few random places, preferring lively ones, since those make most of a field's error."""
         source, (steps, layers, *shape) = part.source, part.values.shape
         aligned = factor if source in self.pairs or not self.recipe.augment else 1
         places, liveliness = [], []
         while len(places) < 4 or (not any(liveliness) and len(places) < 20):
-            starts = [rng.integers((n - s * factor * pooling) // aligned + 1) * aligned for n, s in zip(shape, size, strict=True)]
-            rows, columns = (slice(start, start + s * factor * pooling) for start, s in zip(starts, size, strict=True))
+            starts = [
+                rng.integers((n - s * factor * pooling) // aligned + 1) * aligned
+                for n, s in zip(shape, size, strict=True)
+            ]
+            rows, columns = (
+                slice(start, start + s * factor * pooling) for start, s in zip(starts, size, strict=True)
+            )
             places.append((part.steps.start + rng.integers(steps), rng.integers(layers), rows, columns))
             glance = source.values[places[-1]][:: factor * pooling, :: factor * pooling]
             liveliness.append(float(np.nansum(np.diff(glance, 2).astype("f8") ** 2)))

@@ -41,7 +41,9 @@ class Outcome:
 
 
 class DownscaleTask:
-    def __init__(self, network: DFNO, header: Header, sources: Sequence[Source], recipe: Recipe, device: torch.device) -> None:
+    def __init__(
+        self, network: DFNO, header: Header, sources: Sequence[Source], recipe: Recipe, device: torch.device
+    ) -> None:
         self.network, self.header, self.recipe, self.device = network, header, recipe, device
         pairs: dict[Source, np.ndarray] = {}
         if recipe.coarse:
@@ -49,11 +51,19 @@ class DownscaleTask:
             self.recipe = recipe = replace(recipe, factors=[factor], pools=[1], simulated_share=0.0)
         self.factor = SPREAD_FACTOR if SPREAD_FACTOR in recipe.factors else recipe.factors[0]
         self.splits = [source.split(recipe) for source in pairs or sources]
-        self.cropper = Cropper([train for train, _ in self.splits], recipe, TerrainMaps(recipe, network.predictors), pairs)
+        self.cropper = Cropper(
+            [train for train, _ in self.splits], recipe, TerrainMaps(recipe, network.predictors), pairs
+        )
         held_out = {part.source.label: self._held_out(part) for _, part in self.splits}
-        self.held_out = {label: (crops, error) for label, crops in held_out.items() if crops and (error := self.plain_error(crops))}
+        self.held_out = {
+            label: (crops, error)
+            for label, crops in held_out.items()
+            if crops and (error := self.plain_error(crops))
+        }
         if not self.held_out:
-            raise InputError("too little data: no whole coarse cell with any detail is left for validation; give more steps or a larger area")
+            raise InputError(
+                "too little data: no whole coarse cell with any detail is left for validation; give more steps or a larger area"
+            )
 
     def loss(self, rng: np.random.Generator, progress: float) -> Tensor:
         factor, crops = self.cropper.batch(rng)
@@ -62,7 +72,11 @@ class DownscaleTask:
         usable = size.flatten() > 1e-25
         size = size.clamp_min(1e-25)
         error = outcome.error / size
-        cost = error.square().mean((1, 2, 3)) if self.recipe.loss == "l2" else error.abs().mean((1, 2, 3)).square()
+        cost = (
+            error.square().mean((1, 2, 3))
+            if self.recipe.loss == "l2"
+            else error.abs().mean((1, 2, 3)).square()
+        )
         if self.recipe.constraint == "soft":
             cost = cost + _SOFT_WEIGHT * (outcome.drift / size).square().mean((1, 2, 3))
         # The logarithm makes each crop count by its relative gain, whatever its units and smoothness.
@@ -82,7 +96,10 @@ class DownscaleTask:
         return fit_place(self) if self.recipe.place else None
 
     def run(self, crops: Sequence[Crop], factor: int) -> Outcome:
-        coarse, fine = (to_device(np.stack([getattr(crop, key) for crop in crops]), self.device) for key in ("coarse", "fine"))
+        coarse, fine = (
+            to_device(np.stack([getattr(crop, key) for crop in crops]), self.device)
+            for key in ("coarse", "fine")
+        )
         guides, known = None, next((crop.guides for crop in crops if crop.guides is not None), None)
         if known is not None:
             maps = np.stack([np.zeros_like(known) if crop.guides is None else crop.guides for crop in crops])
@@ -98,18 +115,31 @@ class DownscaleTask:
         share = torch.full((1, factor * factor), factor**-2.0, device=self.device)
         # In multiples of each crop's own size, so that the gradients of tiny fluxes stay finite.
         units = parent.abs().amax((1, 2, 3), keepdim=True).clamp_min(1e-20)
-        bounds = [(c.quantity.lower / u, c.quantity.upper / u) for c, u in zip(crops, units.flatten().tolist(), strict=True)]
+        bounds = [
+            (c.quantity.lower / u, c.quantity.upper / u)
+            for c, u in zip(crops, units.flatten().tolist(), strict=True)
+        ]
         result = units * torch.stack(
-            [constrain(d, p, share, *b, self.recipe.constraint) for d, p, b in zip(detail / units, parent / units, bounds, strict=True)]
+            [
+                constrain(d, p, share, *b, self.recipe.constraint)
+                for d, p, b in zip(detail / units, parent / units, bounds, strict=True)
+            ]
         )
         drift = (result - parent).mean(-1, keepdim=True) * valid[..., :1]
-        return Outcome(detail, (result - truth) * valid, (parent - truth) * valid, drift, spread, valid.all(-1))
+        return Outcome(
+            detail, (result - truth) * valid, (parent - truth) * valid, drift, spread, valid.all(-1)
+        )
 
     def plain_error(self, crops: Sequence[Crop]) -> float:
         """Bicubic's sum of squared errors."""
-        coarse, fine = np.stack([c.coarse for c in crops]), torch.from_numpy(np.stack([c.fine for c in crops]))
+        coarse, fine = (
+            np.stack([c.coarse for c in crops]),
+            torch.from_numpy(np.stack([c.fine for c in crops])),
+        )
         factor = self.factor, self.factor
-        error = plain_detail("bicubic", coarse, factor) + (coarse[..., None] - split_cells(fine, factor).numpy())
+        error = plain_detail("bicubic", coarse, factor) + (
+            coarse[..., None] - split_cells(fine, factor).numpy()
+        )
         return float(np.nansum(error.astype("f8") ** 2))
 
     def _held_out(self, part: Part) -> list[Crop]:
@@ -121,10 +151,14 @@ class DownscaleTask:
             return []
         top = (height // factor - rows) // 2
         window = slice(top * factor, (top + rows) * factor), slice(first * factor, (first + columns) * factor)
-        picks = np.linspace(0, steps * layers - 1, min(max(_VALIDATION_CELLS // (rows * columns), 1), steps * layers, 96))
+        picks = np.linspace(
+            0, steps * layers - 1, min(max(_VALIDATION_CELLS // (rows * columns), 1), steps * layers, 96)
+        )
         own = part.source.rule.static_share >= 0.5
         return [
-            self.cropper.cut(part.source, part.steps.start + int(i) // layers, int(i) % layers, *window, factor, own=own)
+            self.cropper.cut(
+                part.source, part.steps.start + int(i) // layers, int(i) % layers, *window, factor, own=own
+            )
             for i in picks
         ]
 
@@ -136,4 +170,6 @@ def _spread_cost(error: Tensor, spread: Tensor, valid: Tensor) -> Tensor:
     seen = torch.stack([error.square().mean(-1), finest.square().mean(-1)], 1)
     expected = spread.square() + 1e-6
     # Capped, since one outlier would otherwise swamp the gradient of a whole batch.
-    return ((expected.log() + torch.minimum(seen, 50 * expected.detach()) / expected) * valid[:, None]).mean((1, 2, 3))
+    return ((expected.log() + torch.minimum(seen, 50 * expected.detach()) / expected) * valid[:, None]).mean(
+        (1, 2, 3)
+    )

@@ -24,7 +24,14 @@ _VALIDATION_CELLS = 16384
 
 
 class InterpolateTask:
-    def __init__(self, network: Interpolator, header: Header, sources: Sequence[Source], recipe: Recipe, device: torch.device) -> None:
+    def __init__(
+        self,
+        network: Interpolator,
+        header: Header,
+        sources: Sequence[Source],
+        recipe: Recipe,
+        device: torch.device,
+    ) -> None:
         self.network, self.header, self.recipe, self.device = network, header, recipe, device
         self.parts: list[tuple[Series, Part]] = []
         self.held_out: dict[str, Lesson] = {}
@@ -35,7 +42,9 @@ class InterpolateTask:
             if (lesson := _validation_lesson(series, held_out)) and self._errors(lesson)[1].any():
                 self.held_out[series.source.label] = lesson
         if not self.parts or not self.held_out:
-            raise InputError("too little data: training and validation each need a whole coarse interval in which the field changes")
+            raise InputError(
+                "too little data: training and validation each need a whole coarse interval in which the field changes"
+            )
         still = [source for source in sources if all(source is not series.source for series, _ in self.parts)]
         self.patterns = still or list(sources)
 
@@ -46,7 +55,9 @@ class InterpolateTask:
             if progress < self.recipe.pretraining_share or rng.random() < self.recipe.simulated_share:
                 lesson = draw_simulated(rng, self.patterns[rng.integers(len(self.patterns))], cells)
             else:
-                lesson = draw_real(rng, *self.parts[rng.choice(len(weights), p=weights / weights.sum())], cells, self.recipe)
+                lesson = draw_real(
+                    rng, *self.parts[rng.choice(len(weights), p=weights / weights.sum())], cells, self.recipe
+                )
             error, plain = self._errors(lesson)
             size = plain.square().mean().sqrt()
             error = error / size.clamp_min(1e-20)
@@ -57,7 +68,10 @@ class InterpolateTask:
     def validate(self) -> dict[str, float]:
         with torch.no_grad():
             errors = {label: self._errors(lesson) for label, lesson in self.held_out.items()}
-        return {label: float(error.double().norm() / plain.double().norm()) for label, (error, plain) in errors.items()}
+        return {
+            label: float(error.double().norm() / plain.double().norm())
+            for label, (error, plain) in errors.items()
+        }
 
     def finish(self) -> None:
         return None
@@ -76,8 +90,16 @@ class InterpolateTask:
         result, truth, plain = (torch.where(valid, x, 0) for x in (result, truth, plain))
         if lesson.clips.averaged:
             unit = plain.abs().max().clamp_min(1e-20)
-            mean, share = plain[:, :1].movedim(1, -1) / unit, torch.full((1, parts), 1 / parts, device=self.device)
-            result = constrain(result.movedim(1, -1) / unit - mean, mean, share, 0 if quantity.lower == 0 else -np.inf).movedim(-1, 1) * unit
+            mean, share = (
+                plain[:, :1].movedim(1, -1) / unit,
+                torch.full((1, parts), 1 / parts, device=self.device),
+            )
+            result = (
+                constrain(
+                    result.movedim(1, -1) / unit - mean, mean, share, 0 if quantity.lower == 0 else -np.inf
+                ).movedim(-1, 1)
+                * unit
+            )
         weight = to_device(np.sqrt(lesson.area), self.device)
         return (result - truth) * weight, (plain - truth) * weight
 
@@ -92,4 +114,6 @@ def _validation_lesson(series: Series, part: Part) -> Lesson | None:
     count = int(np.clip(_VALIDATION_CELLS // (min(rows, 96) * min(columns, 96)), 4, 32))
     picks = np.random.default_rng(0).permutation(len(starts) * layers)[:count]
     inner = np.tile(np.arange(1, ratio, max(ratio // 6, 1)), (len(picks), 1))
-    return series.lesson(starts[picks // layers], picks % layers, ratio, slice(0, len(series.runs)), window, inner)
+    return series.lesson(
+        starts[picks // layers], picks % layers, ratio, slice(0, len(series.runs)), window, inner
+    )

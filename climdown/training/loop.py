@@ -67,7 +67,9 @@ class Trainer:
                     "Lower learning_rate, or look for wild values in the data"
                 )
             status.seconds = self.ranks.agree(time.monotonic() - began)
-            status.progress = min(max(status.step / (self.recipe.steps or math.inf), status.seconds / (self.minutes * 60)), 1.0)
+            status.progress = min(
+                max(status.step / (self.recipe.steps or math.inf), status.seconds / (self.minutes * 60)), 1.0
+            )
             due = status.progress * _VALIDATIONS >= status.validations
             if due or status.progress == 1:
                 self._validate()
@@ -81,7 +83,9 @@ class Trainer:
     def resume(self) -> None:
         stored = find_checkpoint(state_path(self.output), "resume")
         if stored.header.config != self._identity():
-            raise InputError(f"the data or the options differ from those of the run that wrote {self.output}; repeat them, or use --overwrite")
+            raise InputError(
+                f"the data or the options differ from those of the run that wrote {self.output}; repeat them, or use --overwrite"
+            )
         self.status = Status(**stored.header.training)
         tensors = stored.tensors()
         for name, tensor in self._state().items():
@@ -91,13 +95,17 @@ class Trainer:
         """One update; False if the batch had to be skipped."""
         status = self.status
         status.step += 1
-        loss = self.task.loss(np.random.default_rng([self.recipe.seed, status.step, self.ranks.rank]), status.progress)
+        loss = self.task.loss(
+            np.random.default_rng([self.recipe.seed, status.step, self.ranks.rank]), status.progress
+        )
         (loss * _LOSS_SCALE).backward()
         self.ranks.average_gradients(self.task.network)
         if not torch.nn.utils.clip_grad_norm_(self.task.network.parameters(), _LOSS_SCALE).isfinite():
             self.task.network.zero_grad()
             return False
-        self.optimiser.step(self.recipe.learning_rate * min(status.step / 50, 1.02 - status.progress), status.step)
+        self.optimiser.step(
+            self.recipe.learning_rate * min(status.step / 50, 1.02 - status.progress), status.step
+        )
         for name, tensor in self.weights.items():
             self.average[name].lerp_(tensor, max(20 / (status.step + 19), 0.002))
         return True
@@ -135,18 +143,34 @@ class Trainer:
         if self.ranks.rank:
             return
         status, header = self.status, self.task.header
-        result = {"steps": status.step, "validation": status.best, "validation_at_start": status.start, "validation_by_field": status.by_field}
+        result = {
+            "steps": status.step,
+            "validation": status.best,
+            "validation_at_start": status.start,
+            "validation_by_field": status.by_field,
+        }
         tensors = {name: tensor.cpu().numpy() for name, tensor in self.best.items()}
-        save_checkpoint(self.output, replace(header, training={**header.training, **result}), tensors | dict(extra))
+        save_checkpoint(
+            self.output, replace(header, training={**header.training, **result}), tensors | dict(extra)
+        )
 
     def _save_state(self) -> None:
         if not self.ranks.rank:
             header = Header("resume", self.task.header.architecture, self._identity(), asdict(self.status))
-            save_checkpoint(state_path(self.output), header, {name: t.cpu().numpy() for name, t in self._state().items()})
+            save_checkpoint(
+                state_path(self.output), header, {name: t.cpu().numpy() for name, t in self._state().items()}
+            )
 
     def _state(self) -> dict[str, torch.Tensor]:
-        groups = {"weights": self.weights, "average": self.average, "best": self.best, "optimiser": self.optimiser.state}
-        return {f"{group}.{name}": tensor for group, tensors in groups.items() for name, tensor in tensors.items()}
+        groups = {
+            "weights": self.weights,
+            "average": self.average,
+            "best": self.best,
+            "optimiser": self.optimiser.state,
+        }
+        return {
+            f"{group}.{name}": tensor for group, tensors in groups.items() for name, tensor in tensors.items()
+        }
 
     def _identity(self) -> dict[str, object]:
         return {key: self.task.header.training[key] for key in ("recipe", "data")}

@@ -17,7 +17,9 @@ class Optimiser:
 
     def __init__(self, network: nn.Module) -> None:
         self.parameters = dict(network.named_parameters())
-        self.state = {f"{moment}.{name}": torch.zeros_like(p) for name, p in self.parameters.items() for moment in "mv"}
+        self.state = {
+            f"{moment}.{name}": torch.zeros_like(p) for name, p in self.parameters.items() for moment in "mv"
+        }
 
     @torch.no_grad()
     def step(self, rate: float, count: int) -> None:
@@ -28,12 +30,20 @@ class Optimiser:
                 continue
             momentum = self.state[f"m.{name}"].lerp_(gradient, 1 - _MOMENTUM)
             ahead = gradient.lerp(momentum, _MOMENTUM)
-            if parameter.ndim >= 2 and min(len(parameter), parameter[0].numel()) >= 8 and not any(n in name for n in _ADAM_NAMES):
+            if (
+                parameter.ndim >= 2
+                and min(len(parameter), parameter[0].numel()) >= 8
+                and not any(n in name for n in _ADAM_NAMES)
+            ):
                 matrix = _orthogonalise(ahead.flatten(1))
-                parameter.mul_(1 - rate * _DECAY).sub_(matrix.view(parameter.shape), alpha=rate * 0.2 * max(matrix.shape) ** 0.5)
+                parameter.mul_(1 - rate * _DECAY).sub_(
+                    matrix.view(parameter.shape), alpha=rate * 0.2 * max(matrix.shape) ** 0.5
+                )
             else:
                 variance = self.state[f"v.{name}"].lerp_(gradient * gradient, 1 - _SECOND_MOMENT)
-                parameter.addcdiv_(ahead, (variance / (1 - _SECOND_MOMENT**count)).sqrt() + 1e-8, value=-rate / 2)
+                parameter.addcdiv_(
+                    ahead, (variance / (1 - _SECOND_MOMENT**count)).sqrt() + 1e-8, value=-rate / 2
+                )
 
 
 def _orthogonalise(matrix: Tensor) -> Tensor:

@@ -35,7 +35,8 @@ def fit_place(task: DownscaleTask) -> tuple[dict[str, np.ndarray], dict[str, flo
         reasons = {
             "it comes on several grids or in several series": uses[name] > 1,
             "it has several levels or members": source.values.shape[1] > 1,
-            f"that needs {_FEWEST_STEPS} time steps and validation by time": train.columns != held_out.columns or len(train.values) < _FEWEST_STEPS,
+            f"that needs {_FEWEST_STEPS} time steps and validation by time": train.columns != held_out.columns
+            or len(train.values) < _FEWEST_STEPS,
             "the grid is too large": cells * (26 + factor**2) * 4 > _LARGEST_BYTES,
         }
         if reason := next((reason for reason, holds in reasons.items() if holds), None):
@@ -52,7 +53,9 @@ def fit_place(task: DownscaleTask) -> tuple[dict[str, np.ndarray], dict[str, flo
                 ridge = min(errors, key=errors.__getitem__)
                 before, after = before + float(unseen[2]), after + min(errors[ridge], float(unseen[2]))
                 if errors[ridge] < float(unseen[2]):
-                    weights[rows.cells, columns.cells] = _solve([a + b for a, b in zip(seen, unseen, strict=True)], ridge).cpu().numpy()
+                    weights[rows.cells, columns.cells] = (
+                        _solve([a + b for a, b in zip(seen, unseen, strict=True)], ridge).cpu().numpy()
+                    )
         if after < before and source.label in task.held_out:
             key = f"{PREFIX}{name}/{units_key(source.field)}"
             tensors |= {f"{key}/weights": weights, f"{key}/anchors": anchors(grid)}
@@ -61,7 +64,9 @@ def fit_place(task: DownscaleTask) -> tuple[dict[str, np.ndarray], dict[str, flo
     return tensors, scores
 
 
-def _moments(task: DownscaleTask, part: Part, rows: Span, columns: Span, level: float | None) -> list[torch.Tensor]:
+def _moments(
+    task: DownscaleTask, part: Part, rows: Span, columns: Span, level: float | None
+) -> list[torch.Tensor]:
     """Each cell's features times features and features times error, and the squared error in all."""
     source, factor = part.source, task.factor
     steps = np.arange(part.steps.start, part.steps.stop)
@@ -77,7 +82,11 @@ def _moments(task: DownscaleTask, part: Part, rows: Span, columns: Span, level: 
         valid = outcome.valid[:, core[0], core[1], None]
         features = (place_features(seen, outcome.detail[:, core[0], core[1]], core, level) * valid).double()
         error = -(outcome.error[:, core[0], core[1]] * valid).double()
-        sums = torch.einsum("lyxf,lyxg->yxfg", features, features), torch.einsum("lyxf,lyxp->yxfp", features, error), error.square().sum()
+        sums = (
+            torch.einsum("lyxf,lyxg->yxfg", features, features),
+            torch.einsum("lyxf,lyxp->yxfp", features, error),
+            error.square().sum(),
+        )
         totals = [total + new for total, new in zip(totals, sums, strict=True)]
     return totals
 
@@ -85,7 +94,9 @@ def _moments(task: DownscaleTask, part: Part, rows: Span, columns: Span, level: 
 def _in_file(source: Source, rows: Span, columns: Span, factor: int) -> list[slice]:
     """The tile's window as fine cells in the file's own orientation."""
     return [
-        slice(span.first * factor, span.last * factor) if flip.step == 1 else slice((span.size - span.last) * factor, (span.size - span.first) * factor)
+        slice(span.first * factor, span.last * factor)
+        if flip.step == 1
+        else slice((span.size - span.last) * factor, (span.size - span.first) * factor)
         for span, flip in zip((rows, columns), source.field.grid.flips, strict=True)
     ]
 

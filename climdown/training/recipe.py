@@ -77,7 +77,10 @@ class Recipe:
     def __post_init__(self) -> None:
         positive = {"steps": self.steps, "minutes": self.minutes, "learning_rate": self.learning_rate}
         wrong = {
-            **{f"{key} must be above 0": value is not None and not value > 0 for key, value in positive.items()},
+            **{
+                f"{key} must be above 0": value is not None and not value > 0
+                for key, value in positive.items()
+            },
             "factors must be whole numbers of 2 or more": min(self.factors, default=0) < 2,
             "pools must be whole numbers of 1 or more": min(self.pools, default=0) < 1,
             "every needs at least one interval": not self.every,
@@ -92,7 +95,9 @@ class Recipe:
             raise InputError(message)
 
     def rule_for(self, file: str, variable: str) -> Rule:
-        return next((rule for rule in self.rules if fnmatch.fnmatchcase(f"{file}:{variable}", rule.match)), Rule("*"))
+        return next(
+            (rule for rule in self.rules if fnmatch.fnmatchcase(f"{file}:{variable}", rule.match)), Rule("*")
+        )
 
     def skips(self, file: str) -> bool:
         """Whether every variable of that file gets no weight, so that it need not be opened."""
@@ -115,7 +120,9 @@ def read_recipe(path: Path | None, overrides: Mapping[str, Any]) -> Recipe:
             raise InputError(f"the recipe {path} is not valid TOML: {error}") from None
         version = values.get("format_version", FORMAT_VERSION)
         if isinstance(version, int) and version > FORMAT_VERSION:
-            raise InputError(f"{path} has recipe format {version}, and this climdown reads up to {FORMAT_VERSION}; upgrade climdown")
+            raise InputError(
+                f"{path} has recipe format {version}, and this climdown reads up to {FORMAT_VERSION}; upgrade climdown"
+            )
         for key in (key for key in _PATHS if key in values):
             values[key] = [str(path.parent / name) for name in _convert(key, values[key], list[str])]
         if isinstance(values.get("mask"), str):
@@ -144,7 +151,10 @@ def _build(cls: Any, values: Mapping[str, Any]) -> Any:
     for key in values:
         if key not in hints:
             close = difflib.get_close_matches(key, [f.name for f in fields(cls)], 1)
-            raise InputError(f"the recipe has an unknown key {key!r}" + (f"; did you mean {close[0]!r}?" if close else "; see docs/training.md"))
+            raise InputError(
+                f"the recipe has an unknown key {key!r}"
+                + (f"; did you mean {close[0]!r}?" if close else "; see docs/training.md")
+            )
     if cls is Rule and "match" not in values:
         raise InputError("a rule of the recipe lacks `match`")
     return cls(**{key: _convert(key, value, hints[key]) for key, value in values.items()})
@@ -155,7 +165,10 @@ def _convert(key: str, value: Any, hint: Any) -> Any:
     if origin is types.UnionType:
         return _convert(key, value, arguments[0])
     if origin is list:
-        return [_convert(key, item, arguments[0]) for item in (value if isinstance(value, list | tuple) else [value])]
+        return [
+            _convert(key, item, arguments[0])
+            for item in (value if isinstance(value, list | tuple) else [value])
+        ]
     if origin is Literal:
         if value not in arguments:
             raise InputError(f"{key} is {value!r}; use one of {', '.join(arguments)}")

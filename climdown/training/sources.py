@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,9 +13,8 @@ import xarray as xr
 from climdown.errors import InputError
 from climdown.grids.detection import find_grids
 from climdown.grids.grid import Grid
-from climdown.io.combining import combine
 from climdown.io.lazy import load
-from climdown.io.reading import input_paths, open_input
+from climdown.io.reading import input_paths, open_each_series
 from climdown.io.scratch import scratch_folder
 from climdown.io.selecting import Field, Selection, select
 from climdown.io.static import read_mask, read_terrain
@@ -47,14 +44,21 @@ class Source:
         """What a checkpoint says about this source."""
         credit = self.rule.credit or self.dataset.attrs.get("institution", "")
         files = list(self.files) if len(self.files) <= 4 else [self.files[0], "...", self.files[-1]]
-        return {"files": files, "variable": self.field.name, "shape": list(self.values.shape), "credit": str(credit)}
+        return {
+            "files": files,
+            "variable": self.field.name,
+            "shape": list(self.values.shape),
+            "credit": str(credit),
+        }
 
     def split(self, recipe: Recipe, fewest_steps: int = _STEPS_FOR_A_TIME_SPLIT) -> tuple[Part, Part]:
         """The parts to train and to validate on: the last steps are held out, or else the last columns."""
         steps, _, _, columns = self.values.shape
         if recipe.validation == "time" or (recipe.validation == "auto" and steps >= fewest_steps):
             cut = steps - math.ceil(max(steps * recipe.validation_share, fewest_steps / 8))
-            return Part(self, slice(0, max(cut, 0)), slice(0, columns)), Part(self, slice(max(cut, 0), steps), slice(0, columns))
+            return Part(self, slice(0, max(cut, 0)), slice(0, columns)), Part(
+                self, slice(max(cut, 0), steps), slice(0, columns)
+            )
         cut = columns - math.ceil(columns * recipe.validation_share)
         return Part(self, slice(0, steps), slice(0, cut)), Part(self, slice(0, steps), slice(cut, columns))
 
@@ -73,17 +77,28 @@ class Part:
 def read_sources(names: Sequence[str], recipe: Recipe) -> list[Source]:
     """The continuous fields of those files that the recipe asks for."""
     sources, seen = [], set()
-    for files, ds in _series(input_paths(names), recipe):
+    paths = [path for path in input_paths(names) if not recipe.skips(path.name)]
+    for files, ds in open_each_series(paths, recipe.missing, recipe.rule_for):
         grids = find_grids(ds)
         seen |= set(grids)
-        rules = {n: recipe.rule_for(files[0], n) for n in grids if n in recipe.variables or not recipe.variables}
+        rules = {
+            n: recipe.rule_for(files[0], n) for n in grids if n in recipe.variables or not recipe.variables
+        }
         rules = {name: rule for name, rule in rules.items() if rule.weight}
         if not rules:
             continue
         for name, rule in rules.items():
             ds[name].attrs |= {"standard_name": rule.standard_name} if rule.standard_name else {}
-            ds[name] = ds[name] if rule.missing_below is None else ds[name].chunk().where(lambda v, r=rule: v >= r.missing_below)
-        kinds = {name: [words] if isinstance(words, str) else words for name, words in recipe.kinds.items() if name in rules}
+            ds[name] = (
+                ds[name]
+                if rule.missing_below is None
+                else ds[name].chunk().where(lambda v, r=rule: v >= r.missing_below)
+            )
+        kinds = {
+            name: [words] if isinstance(words, str) else words
+            for name, words in recipe.kinds.items()
+            if name in rules
+        }
         ds, fields = select(ds, Selection(list(rules), recipe.bbox, recipe.time, kinds=kinds))
         for name, field in fields.items():
             if name in rules and field.quantity.kind is Kind.CONTINUOUS:
@@ -107,17 +122,10 @@ class TerrainMaps:
         if self.own is None:
             return None
         terrain = self.own if own else replace(self.own, height=None, land=None)
-        key = (*grid_key(grid), terrain.height, terrain.land)
+        key = (*grid.key, terrain.height, terrain.land)
         if key not in self._maps:
             self._maps[key] = _whole(terrain, grid)
         return self._maps[key]
-
-
-def grid_key(grid: Grid) -> tuple[object, ...]:
-    """Equal for grids that have the same cells."""
-    corners = np.array([0, -1])
-    places = grid.lat_lon(corners, corners) if grid.placement else (grid.y.centres[corners], grid.x.centres[corners])
-    return (grid.shape, *(np.round(values, 4).tobytes() for values in places))
 
 
 def _whole(terrain: Terrain, grid: Grid) -> np.ndarray | None:
@@ -127,27 +135,14 @@ def _whole(terrain: Terrain, grid: Grid) -> np.ndarray | None:
     return terrain.on(grid)
 
 
-def _series(paths: Sequence[Path], recipe: Recipe) -> Iterator[tuple[tuple[str, ...], xr.Dataset]]:
-    """Files that continue each other in time are joined; any others stand alone."""
-    alike: defaultdict[tuple[object, ...], list[tuple[str, xr.Dataset]]] = defaultdict(list)
-    for path in paths:
-        if recipe.skips(path.name):
-            continue
-        ds = open_input([path], recipe.missing)
-        key = [(name, grid_key(grid), recipe.rule_for(path.name, name)) for name, grid in find_grids(ds).items()]
-        alike[tuple(key)].append((path.name, ds))
-    for files in alike.values():
-        try:
-            series = [(tuple(name for name, _ in files), combine(files))]
-        except InputError:
-            series = [((name,), ds) for name, ds in files]
-        yield from series
-
-
 def _copy(field: Field, recipe: Recipe) -> np.ndarray:
-    variable = field.variable if field.time else field.variable.set_dims(("step of one", *field.variable.dims))
+    variable = (
+        field.variable if field.time else field.variable.set_dims(("step of one", *field.variable.dims))
+    )
     steps, layers = variable.shape[0], math.prod(variable.shape[1:-2])
-    copy = np.lib.format.open_memmap(scratch_folder() / "field.npy", "w+", "f4", (steps, layers, *field.grid.shape))
+    copy = np.lib.format.open_memmap(
+        scratch_folder() / "field.npy", "w+", "f4", (steps, layers, *field.grid.shape)
+    )
     hidden = read_mask(recipe.mask, field.grid) if recipe.mask else None
     at_once = max(_READ_CELLS // copy[0].size, 1)
     for start in range(0, steps, at_once):

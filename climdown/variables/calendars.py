@@ -40,7 +40,9 @@ def parse_duration(text: str) -> float:
     match = re.fullmatch(r"\s*(\d+\.?\d*|\.\d+)?\s*([a-zA-Z]+)\s*", text)
     seconds = float(match[1] or 1) * (unit_seconds(match[2]) or 0) if match else 0
     if seconds < 1:
-        raise InputError(f"{text!r} is not a length of time of a second or more; write it like 1h, 90min or 1d")
+        raise InputError(
+            f"{text!r} is not a length of time of a second or more; write it like 1h, 90min or 1d"
+        )
     return seconds
 
 
@@ -75,7 +77,9 @@ class TimeUnits:
         try:
             return cftime.num2date(0, f"seconds since {self.text.split(None, 2)[2]}", self.calendar)
         except (ValueError, TypeError):
-            raise InputError(f"cannot read times in {self.text!r}, calendar {self.calendar}; mend those attributes") from None
+            raise InputError(
+                f"cannot read times in {self.text!r}, calendar {self.calendar}; mend those attributes"
+            ) from None
 
     def seconds(self, numbers: np.ndarray) -> np.ndarray:
         numbers, origin = np.asarray(numbers, "f8"), self._origin
@@ -95,7 +99,9 @@ class TimeUnits:
         if self.unit is not None:
             return np.asarray((seconds - self._count(self._origin)) / self.unit)
         rough = (seconds - self.seconds(np.array(0))) / np.diff(self.seconds(np.array([0, 12]))) * 12
-        marks = np.arange(np.floor(rough.min() - abs(rough.min()) / 100) - 2, rough.max() + abs(rough.max()) / 100 + 3)
+        marks = np.arange(
+            np.floor(rough.min() - abs(rough.min()) / 100) - 2, rough.max() + abs(rough.max()) / 100 + 3
+        )
         return np.asarray(np.interp(seconds, self.seconds(marks), marks))
 
     def format(self, seconds: float) -> str:
@@ -103,13 +109,17 @@ class TimeUnits:
 
     def period(self, text: str) -> tuple[float, float]:
         """The start of `2019`, `2019-03-21` or `2019-03-21T06:30`, and the start of the next such period."""
-        match = re.fullmatch(r"(\d{1,4})(?:-(\d\d?)(?:-(\d\d?)(?:[T ](\d\d?)(?::(\d\d)(?::(\d\d))?)?)?)?)?Z?", text.strip())
+        match = re.fullmatch(
+            r"(\d{1,4})(?:-(\d\d?)(?:-(\d\d?)(?:[T ](\d\d?)(?::(\d\d)(?::(\d\d))?)?)?)?)?Z?", text.strip()
+        )
         parts = [int(part) for part in match.groups() if part] if match else []
         try:
             year, month, day, hour, minute, second = (*parts, *(None, 1, 1, 0, 0, 0)[len(parts) :])
             start = cftime.datetime(year, month, day, hour, minute, second, calendar=self.calendar)
         except (ValueError, TypeError):
-            raise InputError(f"{text!r} is not a date in the {self.calendar} calendar; write it like 2019-03-21T06:00") from None
+            raise InputError(
+                f"{text!r} is not a date in the {self.calendar} calendar; write it like 2019-03-21T06:00"
+            ) from None
         if len(parts) > 2:
             return self._count(start), self._count(start) + (DAY, HOUR, 60, 1)[len(parts) - 3]
         years, index = divmod(start.month - 1 + (12, 1)[len(parts) - 1], 12)
@@ -124,7 +134,11 @@ class TimeUnits:
         return np.asarray(np.floor(np.floor(days) % year * 365.25 / year) + days % 1 - 0.5)
 
     def _count(self, date: Any) -> float:
-        return float((date - cftime.datetime(1970, 1, 1, calendar=self.calendar, has_year_zero=date.has_year_zero)).total_seconds())
+        return float(
+            (
+                date - cftime.datetime(1970, 1, 1, calendar=self.calendar, has_year_zero=date.has_year_zero)
+            ).total_seconds()
+        )
 
 
 def time_name(ds: xr.Dataset, variable: xr.Variable | None = None) -> str | None:

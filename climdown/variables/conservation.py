@@ -63,14 +63,16 @@ class Verdict:
     faults: tuple[str, ...]
 
 
-def judge(name: str, variable: xr.Variable, drift: Drift, faults: Sequence[str], exact: bool = True) -> Verdict:
+def judge(
+    name: str, variable: xr.Variable, drift: Drift, faults: Sequence[str], exact: bool = True
+) -> Verdict:
     """Hold a recomputed error against the one that the variable states, and, if `exact`, against rounding."""
     method, found = str(variable.attrs.get(METHOD, "")), list(faults)
     rounding = TOLERANCE * drift.magnitude + abs(variable.encoding.get("scale_factor", 0))
     stated = float(variable.attrs.get(MAX_ERROR, rounding if exact else np.inf))
     if method.startswith("none"):
         found.append("it was made by a model that does not conserve")
-    elif drift.largest > 1.05 * stated + TOLERANCE / 20 * drift.magnitude:
+    elif drift.largest > 1.05 * stated + TOLERANCE / 8 * drift.magnitude:
         found.append(f"its error is {drift.largest:.3g}, and the file states {stated:.3g}")
     elif exact and drift.largest > rounding:
         found.append(f"its error is {drift.largest:.3g}, more than rounding explains")

@@ -34,7 +34,9 @@ def find_ordered(variables: Mapping[str, xr.Variable]) -> list[Ordered]:
         if match := re.fullmatch(r"(.*?)(_?)(min|max)(_?)(.*)", name):
             head, before, _, after, tail = match.groups()
             spelled = {word: f"{head}{before}{word}{after}{tail}" for word in ("min", "max", "mean", "avg")}
-            middle = next((n for n in (spelled["mean"], spelled["avg"]) if n in names), head + (before and after) + tail)
+            middle = next(
+                (n for n in (spelled["mean"], spelled["avg"]) if n in names), head + (before and after) + tail
+            )
             candidates.append((spelled["min"], middle, spelled["max"]))
     found, used = [], set()
     for candidate in candidates:

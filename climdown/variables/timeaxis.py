@@ -34,8 +34,14 @@ def time_axis(ds: xr.Dataset, variable: xr.Variable) -> TimeAxis | None:
 
     if name and dated is not None and units and dated.ndim and (steps is None or steps[1].dims == dated.dims):
         edges = ds.variables.get(dated.attrs.get("bounds"))
-        bounds = None if edges is None or edges.ndim != 2 else np.sort(units.seconds(edges.transpose(*dated.dims, ...).values))
-        return TimeAxis(str(dated.dims[0]), name, units, units.seconds(dated.values), bounds, forecast=steps is not None)
+        bounds = (
+            None
+            if edges is None or edges.ndim != 2
+            else np.sort(units.seconds(edges.transpose(*dated.dims, ...).values))
+        )
+        return TimeAxis(
+            str(dated.dims[0]), name, units, units.seconds(dated.values), bounds, forecast=steps is not None
+        )
     for key, values in along:
         if (seconds := _written_dates(key, values)) is not None:
             return TimeAxis(str(values.dims[0]), key, TimeUnits(), seconds)
@@ -59,7 +65,11 @@ def _is_period(name: str, variable: xr.Variable) -> bool:
 
 
 def _written_dates(name: str, variable: xr.Variable) -> np.ndarray | None:
-    if name.lower() not in ("times", "time", "date") or TimeUnits.of(variable) or variable.dtype.kind not in "SUOiuf":
+    if (
+        name.lower() not in ("times", "time", "date")
+        or TimeUnits.of(variable)
+        or variable.dtype.kind not in "SUOiuf"
+    ):
         return None
     if variable.dtype.kind == "f" and "%Y%m%d" not in str(variable.attrs.get("units")):
         return None

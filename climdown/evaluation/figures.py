@@ -1,0 +1,86 @@
+"""Maps and curves, drawn without a display."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from climdown.evaluation.scoring import Result
+from climdown.grids.grid import Grid
+
+Panel = tuple[Grid, np.ndarray]
+_LARGEST_SIDE = 1600
+
+
+def maps(
+    panels: Mapping[str, Panel], label: str, signed: bool = False, columns: int = 3, shared: bool = True
+) -> Figure:
+    """Side by side on one colour scale, and with `shared` axes if their coordinates are alike."""
+    grid = next(iter(panels.values()))[0]
+    columns = min(columns, len(panels))
+    rows, shape = math.ceil(len(panels) / columns), float(np.clip(_extent_ratio(grid), 0.4, 1.4))
+    figure = Figure((11, rows * (9.5 / columns * shape + 0.5)), layout="constrained")
+    values = np.concatenate(
+        [field[np.isfinite(field)][:: max(field.size // 100_000, 1)] for _, field in panels.values()]
+    )
+    low, high = np.quantile(values, [0.002, 0.998]) if values.size else (0, 1)
+    colours: dict[str, Any] = (
+        {"cmap": "RdBu_r", "vmin": -max(high, -low), "vmax": max(high, -low)}
+        if signed
+        else {"vmin": low, "vmax": high}
+    )
+    axes = figure.subplots(rows, columns, squeeze=False, sharex=shared, sharey=shared).ravel()
+    for axis, (title, (own, field)) in zip(axes, panels.items(), strict=False):
+        stride = math.ceil(max(field.shape) / _LARGEST_SIDE)
+        y, x = (np.r_[edges[:-1:stride], edges[-1]] for edges in (own.y_edges, own.x.edges))
+        image = axis.pcolormesh(x, y, field[::stride, ::stride], rasterized=True, **colours)
+        axis.set_title(title, fontsize=10, parse_math=False)
+        axis.set_facecolor("0.88")
+        axis.tick_params(labelsize=8)
+    for axis in axes[len(panels) :]:
+        axis.set_visible(False)
+    figure.colorbar(image, ax=list(axes), shrink=0.8).set_label(label, parse_math=False)
+    return figure
+
+
+def curves(result: Result, lead_label: str) -> Figure:
+    """The power spectra, and the error by lead time."""
+    figure = Figure((11, 3.6), layout="constrained")
+    power, errors = figure.subplots(1, 2)
+    for number, (model, totals) in enumerate(result.totals.items()):
+        ratios, by_lead = totals.power_ratios(), totals.errors_by_lead()
+        power.plot(list(ratios), list(ratios.values()), color=f"C{number}")
+        errors.plot(
+            list(by_lead),
+            list(by_lead.values()),
+            color=f"C{number}",
+            marker="o" if len(by_lead) < 30 else None,
+            label=_plain(model),
+        )
+    power.axhline(1, color="black", linewidth=1)
+    power.set_xscale("log", base=2)
+    power.xaxis.set_major_formatter("{x:g}")
+    power.invert_xaxis()
+    power.set(
+        xlabel="wavelength along rows, in fine cells",
+        ylabel="power as a share of the truth's",
+        ylim=(0, min(power.get_ylim()[1], 2.5)),
+    )
+    errors.set(
+        xlabel=lead_label, ylabel=_plain(f"RMSE ({result.units})" if result.units else "RMSE"), ylim=(0, None)
+    )
+    errors.legend(frameon=False)
+    return figure
+
+
+def _plain(text: str) -> str:
+    """Matplotlib reads text between dollar signs as mathematics, and hides labels that start with an underscore."""
+    return "\u200b" + text.replace("$", r"\$")
+
+
+def _extent_ratio(grid: Grid) -> float:
+    return len(grid.y) * grid.spacing[0] / (len(grid.x) * grid.spacing[1])

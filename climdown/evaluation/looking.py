@@ -1,0 +1,61 @@
+"""A quick look at one field of an output, beside its input."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+
+from climdown.errors import InputError
+from climdown.evaluation.figures import Panel, maps
+from climdown.io.lazy import load
+from climdown.io.selecting import Field, Selection, select
+
+
+def look(
+    output: xr.Dataset, given: xr.Dataset, options: Mapping[str, Any], name: str | None, index: int | None
+) -> Figure:
+    """In space, the same step of both. In time, an output step between the two given ones around it."""
+    _, inputs = select(given, Selection(**options["selection"]))
+    name = name or next(iter(inputs))
+    if name not in inputs:
+        raise InputError(f"no gridded variable {name!r}; the input has {', '.join(inputs)}")
+    coarse, fine = inputs[name], select(output, Selection([name]))[1][name]
+    steps, in_time = len(fine.time.seconds) if fine.time else 1, "step" in options
+    if index is None:
+        index = min(round(steps / len(coarse.variable) / 2), steps - 1) if in_time else 0
+    if not 0 <= index < steps:
+        raise InputError(f"--index must lie between 0 and {steps - 1}")
+    if in_time and coarse.time and fine.time:
+        before = int(
+            np.clip(
+                np.searchsorted(coarse.time.seconds, fine.time.seconds[index], "right") - 1,
+                0,
+                len(coarse.variable) - 2,
+            )
+        )
+        panels = [
+            _panel("input", coarse, before),
+            _panel("output", fine, index),
+            _panel("input", coarse, before + 1),
+        ]
+    else:
+        panels = [_panel("input", coarse, index), _panel("output", fine, index)]
+    return maps(
+        dict(panels),
+        f"{name} {fine.variable.attrs.get('units', '')}",
+        shared=coarse.grid.placement == fine.grid.placement,
+    )
+
+
+def _panel(role: str, field: Field, step: int) -> tuple[str, Panel]:
+    index = [step if field.time and axis == 0 else 0 for axis in range(field.variable.ndim - 2)]
+    when = (
+        f", {field.time.units.format(field.time.seconds[step])}"
+        if field.time and field.time.dated
+        else f", step {step}" * bool(field.time)
+    )
+    return f"{role}{when}", (field.grid, load(field.variable[tuple(index)]).astype("f4"))

@@ -1,0 +1,146 @@
+"""The scores as a table, as JSON, and as one self-contained page."""
+
+from __future__ import annotations
+
+import base64
+import io
+import math
+from collections.abc import Sequence
+from html import escape
+from typing import TYPE_CHECKING, Any
+
+from climdown.evaluation.scoring import Request, Result
+from climdown.version import __version__
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+FORMAT_VERSION = 1
+_COLUMNS = {
+    "ratio": ("ratio", "RMSE over the plain method's; lower is better"),
+    "rmse": ("RMSE", "root mean square error"),
+    "mae": ("MAE", "mean absolute error"),
+    "bias": ("bias", "mean error"),
+    "psnr": ("PSNR", "in dB, against the truth's range"),
+    "ssim": ("SSIM", "structural similarity; 1 is best"),
+    "ms_ssim": ("MS-SSIM", "the same over several scales"),
+    "violation": ("violation", "mean error of what should be conserved"),
+    "extreme_rmse": ("top 1%", "RMSE where the truth is in each field's highest 1%"),
+    "fine_power": ("fine power", "power in the finest octave over the truth's"),
+    "crps": ("CRPS", "an ensemble's counterpart of MAE"),
+    "spread_to_error": ("spread/error", "an ensemble's spread over its mean's RMSE; 1 is best"),
+}
+_STYLE = """
+body { font: 15px/1.5 system-ui, sans-serif; max-width: 1100px; margin: 2em auto; padding: 0 1em; color: #1c1c1c; background: #fff }
+h2 { margin-top: 2em; overflow-wrap: anywhere } img { max-width: 100% } .wide { overflow-x: auto }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums; margin-bottom: 1em; white-space: nowrap }
+th, td { padding: .3em .8em; text-align: right; border-bottom: 1px solid #ddd } th:first-child { text-align: left }
+.best { background: #e6f4e6 } dl { display: grid; grid-template-columns: max-content auto; gap: 0 1em } dd { margin: 0 }
+"""
+
+
+def table(result: Result) -> tuple[list[str], list[list[str]]]:
+    scores = result.scores()
+    keys = [key for key in _COLUMNS if any(key in own for own in scores.values())]
+    rows = [[model, *(_format(key, own.get(key, math.nan)) for key in keys)] for model, own in scores.items()]
+    return ["model", *(_COLUMNS[key][0] for key in keys)], rows
+
+
+def as_json(results: Sequence[Result], request: Request) -> dict[str, Any]:
+    def numbers(values: dict[Any, float]) -> dict[str, float | None]:
+        return {str(key): value if math.isfinite(value) else None for key, value in values.items()}
+
+    variables = {
+        result.label: {
+            "units": result.units,
+            "models": {
+                model: {
+                    **numbers(scores),
+                    "rmse_by_lead_hours": numbers(result.totals[model].errors_by_lead()),
+                    "power_by_wavelength_cells": numbers(result.totals[model].power_ratios()),
+                }
+                for model, scores in result.scores().items()
+            },
+        }
+        for result in results
+    }
+    return {
+        "format_version": FORMAT_VERSION,
+        "factor": request.factor,
+        "every": request.every,
+        "baseline": request.plain[0],
+        "variables": variables,
+    }
+
+
+def as_html(results: Sequence[Result], request: Request) -> str:
+    how = f"coarsened by a factor of {request.factor}" if request.factor else f"taken every {request.every}"
+    terms = "".join(
+        f"<dt><b>{escape(title)}</b></dt><dd>{escape(meaning)}</dd>" for title, meaning in _COLUMNS.values()
+    )
+    return f"""<!doctype html>
+<html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width">
+<title>climdown evaluation</title><style>{_STYLE}</style></head><body>
+<h1>climdown evaluation</h1>
+<p>The data were {escape(how)}, refined again by each model, and compared with the original. Scores are weighted
+by area, and the ratio is to {request.plain[0]}. Made by climdown {__version__}.</p>
+{"".join(_section(result, request) for result in results)}
+<h2>What the columns mean</h2><dl>{terms}</dl></body></html>
+"""
+
+
+def _section(result: Result, request: Request) -> str:
+    from climdown.evaluation.figures import curves, maps
+
+    header, rows = table(result)
+    best = min(result.totals, key=lambda model: result.totals[model].rmse)
+    head = "".join(f"<th>{escape(title)}</th>" for title in header)
+    body = "".join(
+        f"<tr{' class=best' * (model == best)}><th>{escape(model)}</th>{''.join(f'<td>{cell}</td>' for cell in cells)}</tr>"
+        for model, *cells in rows
+    )
+    examples = {
+        model: totals.example for model, totals in result.totals.items() if totals.example is not None
+    }
+    fields = {"truth": (result.grid, result.example)} | {
+        model: (result.grid, field) for model, field in examples.items()
+    }
+    errors = {
+        f"{model} minus truth": (result.grid, field - result.example) for model, field in examples.items()
+    }
+    lead = "hours since the first step" if request.factor else "hours since the last given step"
+    images = (
+        _image(
+            maps(fields, result.units, columns=2 if len(fields) == 4 else 3),
+            "The first field: the truth and each model",
+        ),
+        _image(
+            maps(errors, result.units, signed=True, columns=2 if len(errors) == 4 else 3),
+            "Each model's error on that field",
+        ),
+        _image(curves(result, lead), "Power spectra, and error by lead time"),
+    )
+    title = escape(f"{result.label} ({result.units})" if result.units else result.label)
+    return f"<h2>{title}</h2><div class=wide><table><tr>{head}</tr>{body}</table></div>{''.join(images)}"
+
+
+def _image(figure: Figure, description: str) -> str:
+    picture = io.BytesIO()
+    figure.savefig(picture, format="png", dpi=100)
+    return f'<img alt="{escape(description)}" src="data:image/png;base64,{base64.b64encode(picture.getvalue()).decode()}">'
+
+
+def _format(key: str, value: float) -> str:
+    if not math.isfinite(value):
+        return "-"
+    return format(
+        value,
+        {
+            "ratio": ".3f",
+            "psnr": ".1f",
+            "ssim": ".4f",
+            "ms_ssim": ".4f",
+            "bias": ".1e",
+            "violation": ".1e",
+        }.get(key, ".3g"),
+    )

@@ -1,0 +1,110 @@
+"""Scores as sums by area that add up field by field; roots and ratios are taken last."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter, defaultdict
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from climdown.evaluation.similarity import spectrum, ssim
+from climdown.variables.conservation import Drift
+
+_EXTREME = 0.99
+
+
+@dataclass
+class Totals:
+    """Of one model on one variable. An ensemble is scored by its mean, but for its spectrum, spread and CRPS."""
+
+    sums: Counter[str] = field(default_factory=Counter)
+    by_lead: defaultdict[float, np.ndarray] = field(default_factory=lambda: defaultdict(lambda: np.zeros(2)))
+    spectra: np.ndarray | float = 0.0  # (2, wavenumbers): the model's and the truth's
+    low: float = math.inf
+    high: float = -math.inf
+    drift: Drift = field(default_factory=Drift)
+    example: np.ndarray | None = None
+
+    def add(self, members: np.ndarray, truth: np.ndarray, area: np.ndarray, lead: float) -> None:
+        """One field: `members` is (members, rows, columns)."""
+        guess = members.mean(0, dtype="f8")
+        valid = np.isfinite(guess + truth)
+        if not valid.any():
+            return
+        truth = np.where(valid, truth.astype("f8"), np.nan)
+        self.example = members[0] if self.example is None else self.example
+        exact, weight = truth[valid], area[valid]
+        error = guess[valid] - exact
+        extreme = exact >= np.quantile(exact, _EXTREME)
+        self.low, self.high = min(self.low, exact.min()), max(self.high, exact.max())
+        self.by_lead[lead] += weight @ error**2, weight.sum()
+        sums = {
+            "area": weight.sum(),
+            "error": weight @ error,
+            "absolute": weight @ np.abs(error),
+            "squared": weight @ error**2,
+            "extreme area": weight[extreme].sum(),
+            "extreme error": weight[extreme] @ error[extreme],
+            "extreme squared": weight[extreme] @ error[extreme] ** 2,
+        }
+        single, multiple = ssim(guess, truth, area)
+        if math.isfinite(single):
+            sums |= {
+                "ssim area": weight.sum(),
+                "ssim": single * weight.sum(),
+                "ms-ssim": multiple * weight.sum(),
+            }
+        if (count := len(members)) > 1:
+            ranked = np.sort(members[:, valid].astype("f8"), 0)
+            between = (2 * np.arange(count) - count + 1) @ ranked / count**2
+            sums |= {
+                "crps": weight @ (np.abs(ranked - exact).mean(0) - between),
+                "variance": weight @ ranked.var(0, ddof=1),
+            }
+        self.sums.update(sums)
+        own = np.mean([spectrum(np.where(valid, member, np.nan), area) for member in members[:4]], 0)
+        self.spectra = self.spectra + np.stack([own, spectrum(truth, area)])
+
+    @property
+    def rmse(self) -> float:
+        return math.sqrt(_ratio(self.sums["squared"], self.sums["area"]))
+
+    def scores(self, plain: Totals) -> dict[str, float]:
+        """NaN where a score has no meaning. `ratio` is the RMSE over the `plain` method's."""
+        sums, area = self.sums, self.sums["area"]
+        octave = np.array_split(np.asarray(self.spectra), 2, axis=1)[1].sum(1)
+        scores = {
+            "ratio": _ratio(self.rmse, plain.rmse),
+            "rmse": self.rmse,
+            "mae": _ratio(sums["absolute"], area),
+            "bias": _ratio(sums["error"], area),
+            "psnr": 20 * math.log10(_ratio(self.high - self.low, self.rmse))
+            if self.high > self.low
+            else math.nan,
+            "ssim": _ratio(sums["ssim"], sums["ssim area"]),
+            "ms_ssim": _ratio(sums["ms-ssim"], sums["ssim area"]),
+            "violation": self.drift.mean,
+            "violation_max": self.drift.largest,
+            "extreme_rmse": math.sqrt(_ratio(sums["extreme squared"], sums["extreme area"])),
+            "extreme_bias": _ratio(sums["extreme error"], sums["extreme area"]),
+            "fine_power": _ratio(octave[0], octave[1]),
+        }
+        if "crps" in sums:
+            scores |= {
+                "crps": _ratio(sums["crps"], area),
+                "spread_to_error": math.sqrt(_ratio(sums["variance"], sums["squared"])),
+            }
+        return scores
+
+    def power_ratios(self) -> dict[float, float]:
+        """The model's power over the truth's, by wavelength in cells."""
+        own, truth = np.asarray(self.spectra)
+        return {round(2 * len(own) / (k + 1), 3): _ratio(own[k], truth[k]) for k in range(len(own))}
+
+    def errors_by_lead(self) -> dict[float, float]:
+        return {lead: math.sqrt(_ratio(*sums)) for lead, sums in sorted(self.by_lead.items())}
+
+
+def _ratio(top: float, bottom: float) -> float:
+    return float(top / bottom) if bottom else math.nan

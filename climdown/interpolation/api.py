@@ -1,0 +1,62 @@
+"""`climdown.interpolate`."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from datetime import timedelta
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from climdown.execution.ensembles import Ensemble
+from climdown.execution.lazy import Data, apply_lazily, as_source, selection_of
+from climdown.interpolation.planning import DEFAULT_MODEL, Request, plan_interpolation
+
+
+def interpolate(
+    ds: Data,
+    step: str | timedelta | np.timedelta64 | None = None,
+    *,
+    at: Sequence[Any] | str | None = None,
+    model: str | Path = DEFAULT_MODEL,
+    max_gap: str | timedelta | np.timedelta64 | None = None,
+    static: xr.Dataset | xr.DataArray | str | Path | None = None,
+    terrain: bool = True,
+    kinds: Mapping[str, str] | None = None,
+    members: int | None = None,
+    obs_noise: float = 0.0,
+    weight_noise: float = 0.0,
+    seed: int = 0,
+    device: str = "auto",
+) -> Data:
+    """Make every gridded variable finer in time, keeping the given steps, sums and means.
+
+    Give `step`, or the times `at`. The arguments are those of `climdown interpolate`; `kinds` maps a
+    variable's name to a word of `--kind`. The result is backed by dask, and nothing is refined until it is
+    computed. Raises `climdown.InputError` for input that cannot be served.
+
+    >>> hourly = climdown.interpolate(xr.open_dataset("6hourly.nc"), step="1h")
+    """
+    times = [] if at is None else [str(time).split(".")[0] for time in np.atleast_1d(np.asarray(at))]
+    sources = () if static is None else (as_source(static),)
+    request = Request(
+        _text(step),
+        times,
+        model,
+        _text(max_gap),
+        sources,
+        terrain,
+        device,
+        Ensemble(members, obs_noise, weight_noise, seed),
+    )
+    return apply_lazily(
+        ds, lambda stored: plan_interpolation(stored, selection_of(kinds), request), "climdown.interpolate()"
+    )
+
+
+def _text(duration: str | timedelta | np.timedelta64 | None) -> str | None:
+    if isinstance(duration, timedelta | np.timedelta64):
+        return f"{np.timedelta64(duration) / np.timedelta64(1, 's'):.0f}s"
+    return None if duration is None else str(duration)
