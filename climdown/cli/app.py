@@ -67,9 +67,7 @@ def run(arguments: Sequence[str]) -> int:
     except MemoryError:
         return _fail("out of memory; use fewer --threads, or cut the input with --var or --bbox", 1)
     except Exception as error:
-        if hasattr(
-            error, "format_message"
-        ):  # the parser's own, whose class differs between versions of typer
+        if hasattr(error, "format_message"):  # the parser's own, whose class differs between versions of typer
             return _fail(f"{error.format_message().rstrip('.')}; see --help", 2)
         if os.environ.get("CLIMDOWN_DEBUG"):
             raise

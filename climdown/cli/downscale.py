@@ -8,15 +8,9 @@ from climdown.cli import options as o
 from climdown.cli import terminal
 from climdown.execution.resources import tune_process
 
-Factor = Annotated[
-    float | None, Option(metavar="F", help="Split each cell F times each way; F need not be whole.")
-]
-Resolution = Annotated[
-    str | None, Option(metavar="R", help="The new cells' size: 0.1 (degrees), 5km or 500m.")
-]
-Like = Annotated[
-    str | None, Option(metavar="GRID", help="Take the grid of this file or CDO grid description.")
-]
+Factor = Annotated[float | None, Option(metavar="F", help="Split each cell F times each way; F need not be whole.")]
+Resolution = Annotated[str | None, Option(metavar="R", help="The new cells' size: 0.1 (degrees), 5km or 500m.")]
+Like = Annotated[str | None, Option(metavar="GRID", help="Take the grid of this file or CDO grid description.")]
 
 
 def downscale(

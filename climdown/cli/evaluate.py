@@ -15,12 +15,8 @@ def evaluate(
     fine: Annotated[
         list[str] | None, Argument(metavar="FINE...", help="The data to treat as truth.", show_default=False)
     ] = None,
-    factor: Annotated[
-        int | None, Option(metavar="F", min=2, help="Coarsen in space by this whole factor.")
-    ] = None,
-    every: Annotated[
-        str | None, Option(metavar="DURATION", help="Coarsen in time to this step, like 6h.")
-    ] = None,
+    factor: Annotated[int | None, Option(metavar="F", min=2, help="Coarsen in space by this whole factor.")] = None,
+    every: Annotated[str | None, Option(metavar="DURATION", help="Coarsen in time to this step, like 6h.")] = None,
     models: Annotated[
         list[str] | None,
         Option(

@@ -82,16 +82,10 @@ def _describe(axis: TimeAxis) -> str:
 
     times = sorted(axis.seconds)
     gaps = sorted({later - earlier for earlier, later in pairwise(times)})
-    every = (
-        f", every {' to '.join(dict.fromkeys(format_duration(gap) for gap in (gaps[0], gaps[-1])))}"
-        if gaps
-        else ""
-    )
+    every = f", every {' to '.join(dict.fromkeys(format_duration(gap) for gap in (gaps[0], gaps[-1])))}" if gaps else ""
     span = (
         f" from {axis.units.format(times[0])} to {axis.units.format(times[-1])}, {axis.units.calendar} calendar"
         if axis.dated
         else " with no dates"
     )
-    return (
-        f"{len(times)} step{'s' * (len(times) > 1)}{span}{every}{', with bounds' * (axis.bounds is not None)}"
-    )
+    return f"{len(times)} step{'s' * (len(times) > 1)}{span}{every}{', with bounds' * (axis.bounds is not None)}"

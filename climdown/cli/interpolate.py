@@ -15,9 +15,7 @@ def interpolate(
     context: Context,
     inputs: o.Inputs = None,
     step: Step = None,
-    at: Annotated[
-        list[str] | None, Option(metavar="TIME...", help="Only these times, like 2024-01-01T03:30.")
-    ] = None,
+    at: Annotated[list[str] | None, Option(metavar="TIME...", help="Only these times, like 2024-01-01T03:30.")] = None,
     output: o.Out = None,
     model: Annotated[
         str, Option(metavar="NAME|PATH", help="A checkpoint, `physics` (the first guess alone) or `linear`.")
@@ -65,9 +63,7 @@ def interpolate(
     from climdown.interpolation.verifying import verify
 
     ensemble = Ensemble(members, obs_noise, weight_noise, seed)
-    request = Request(
-        step, o.split_commas(at), model, max_gap, static or (), not no_terrain, device, ensemble
-    )
+    request = Request(step, o.split_commas(at), model, max_gap, static or (), not no_terrain, device, ensemble)
     selection = o.selection(variables, bbox, period, missing, kinds)
     refine_files(
         inputs,

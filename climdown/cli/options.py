@@ -24,9 +24,7 @@ Against = Annotated[
     Option(metavar="IN", help="The input that OUT was made from: a file or a quoted glob. May be repeated."),
 ]
 
-Variables = Annotated[
-    list[str] | None, Option("--var", metavar="NAME", help="Only this variable. May be repeated.")
-]
+Variables = Annotated[list[str] | None, Option("--var", metavar="NAME", help="Only this variable. May be repeated.")]
 Bbox = Annotated[
     tuple[float, float, float, float] | None, Option(metavar="W S E N", help="Only this region, in degrees.")
 ]
@@ -56,9 +54,7 @@ NoTerrain = Annotated[bool, Option("--no-terrain", help="Use no terrain at all."
 Members = Annotated[int | None, Option(metavar="N", help="Write an ensemble of N members.")]
 ObsNoise = Annotated[
     float,
-    Option(
-        metavar="S", help="Noise on the input of each member, in the variable's units.", show_default=False
-    ),
+    Option(metavar="S", help="Noise on the input of each member, in the variable's units.", show_default=False),
 ]
 WeightNoise = Annotated[
     float,
@@ -95,9 +91,7 @@ Device = Annotated[str, Option(metavar="auto|cpu|cuda[:N]", help="Where the netw
 Threads = Annotated[
     int | None, Option(metavar="N", min=1, max=4096, help="By default, the CPUs that the job was given.")
 ]
-Workers = Annotated[
-    int | None, Option(metavar="N", min=1, max=1024, help="Start a local dask cluster of N processes.")
-]
+Workers = Annotated[int | None, Option(metavar="N", min=1, max=1024, help="Start a local dask cluster of N processes.")]
 Scheduler = Annotated[
     str | None, Option(metavar="ADDRESS", help="Join the dask cluster at this address or scheduler file.")
 ]

@@ -12,9 +12,7 @@ from climdown.execution.resources import available_cpus, tune_process
 
 
 def train(
-    output: Annotated[
-        Path, Option("-o", "--output", metavar="MODEL.safetensors", help="The checkpoint to write.")
-    ],
+    output: Annotated[Path, Option("-o", "--output", metavar="MODEL.safetensors", help="The checkpoint to write.")],
     fine: Annotated[
         list[str] | None,
         Argument(metavar="FINE...", help="Files or folders of fine data.", show_default=False),
@@ -22,9 +20,7 @@ def train(
     task: Annotated[
         str | None, Option(metavar="downscale|interpolate", help="What to learn. By default downscale.")
     ] = None,
-    arch: Annotated[
-        str | None, Option(metavar="NAME", help="dfno for downscale, modafno for interpolate.")
-    ] = None,
+    arch: Annotated[str | None, Option(metavar="NAME", help="dfno for downscale, modafno for interpolate.")] = None,
     factor: Annotated[
         list[int] | None, Option(metavar="F", help="The factor to learn; by default 4. May be repeated.")
     ] = None,
@@ -39,9 +35,7 @@ def train(
     init: Annotated[
         str | None, Option(metavar="NAME|PATH|none", help="Where to start; by default the bundled model.")
     ] = None,
-    recipe: Annotated[
-        Path | None, Option(metavar="FILE", help="A TOML file of options; those given here win.")
-    ] = None,
+    recipe: Annotated[Path | None, Option(metavar="FILE", help="A TOML file of options; those given here win.")] = None,
     minutes: Annotated[
         float | None, Option(metavar="M", help="The time budget; by default 5, unless --steps is given.")
     ] = None,
@@ -56,9 +50,7 @@ def train(
         str | None,
         Option(metavar="time|region", help="What to hold out: the last steps or the last columns."),
     ] = None,
-    seed: Annotated[
-        int | None, Option(metavar="N", help="Fixes the starting weights and the batches.")
-    ] = None,
+    seed: Annotated[int | None, Option(metavar="N", help="Fixes the starting weights and the batches.")] = None,
     static: o.Static = None,
     predictors: Annotated[
         list[str] | None,
@@ -95,9 +87,7 @@ def train(
         "static": static, "predictors": predictors, "terrain": False if no_terrain else None, "mask": mask,
         "variables": o.split_commas(variables), "bbox": bbox, "time": period, "missing": missing, "kinds": o.parse_kinds(kinds),
     }  # fmt: skip
-    settings = read_recipe(
-        recipe, {key: value for key, value in given.items() if value not in (None, [], {})}
-    )
+    settings = read_recipe(recipe, {key: value for key, value in given.items() if value not in (None, [], {})})
     plain = "bicubic" if settings.task == "downscale" else "linear"
     with terminal.progress("train") as update:
         status = run(

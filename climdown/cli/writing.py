@@ -56,9 +56,7 @@ def refine_files(
     if output.path is not None and output.path.is_dir() and not is_zarr(output.path):
         jobs = [([path], replace(output, path=output.path / f"{_stem(path)}.nc")) for path in paths]
         if len({job.path for _, job in jobs}) < len(jobs):
-            raise InputError(
-                "two inputs share a name, so their outputs would too; refine them into different folders"
-            )
+            raise InputError("two inputs share a name, so their outputs would too; refine them into different folders")
     for own, job in jobs:
         ds = open_input(own, missing)
         plan = planner(ds)
@@ -68,20 +66,14 @@ def refine_files(
 
         def measure(written: xr.Dataset, ds: xr.Dataset = ds, plan: Plan = plan) -> dict[str, Any]:
             return {
-                verdict.name: verdict.drift
-                for verdict in verifier(written, ds, plan.options)
-                if verdict.drift.count
+                verdict.name: verdict.drift for verdict in verifier(written, ds, plan.options) if verdict.drift.count
             }
 
         with terminal.progress(plan.operation) as update:
-            drift = write(
-                plan, job, engine, [*own, *others], shlex.join(["climdown", *arguments]), measure, update
-            )
+            drift = write(plan, job, engine, [*own, *others], shlex.join(["climdown", *arguments]), measure, update)
         if drift is not None:
             errors = [total.largest / total.magnitude for total in drift.values() if total.magnitude]
-            conserved = (
-                f", largest conservation error {max(errors):.1e} of the input's magnitude" if errors else ""
-            )
+            conserved = f", largest conservation error {max(errors):.1e} of the input's magnitude" if errors else ""
             terminal.say(f"wrote {job.path or 'standard output'} with model {plan.model_name}{conserved}")
 
 
@@ -92,9 +84,7 @@ def print_plan(plan: Plan, engine: Engine, path: Path | None = None) -> None:
         for name, v in variables.items()
     ]
     terminal.print_table([str(path or "output"), "shape", "size"], rows)
-    print(
-        f"size: {format_bytes(plan.template.nbytes)} uncompressed, in {sum(1 for _ in plan.regions())} chunks"
-    )
+    print(f"size: {format_bytes(plan.template.nbytes)} uncompressed, in {sum(1 for _ in plan.regions())} chunks")
     print(f"memory: about {format_bytes(expected_memory(plan, engine))} with {engine.width} threads")
     print(f"model: {plan.model_name}")
 

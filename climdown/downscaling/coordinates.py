@@ -44,19 +44,13 @@ def coordinates_of(grid: Grid, described_by: xr.Dataset, taken: xr.Dataset) -> C
         if axis.name is None:
             continue
         old = described_by.variables.get(axis.name, xr.Variable((), 0))
-        attrs = {key: old.attrs[key] for key in _KEPT if key in old.attrs} | (
-            standard if grid.geographic else {}
-        )
+        attrs = {key: old.attrs[key] for key in _KEPT if key in old.attrs} | (standard if grid.geographic else {})
         bounds = text(old, "bounds") or f"{axis.name}_bnds"
-        centres = np.round(axis.centres, 10).clip(
-            *((-90, 90) if grid.angular and letter == "Y" else (-np.inf, np.inf))
-        )
+        centres = np.round(axis.centres, 10).clip(*((-90, 90) if grid.angular and letter == "Y" else (-np.inf, np.inf)))
         result.variables[axis.name] = xr.Variable(
             axis.dim, centres, {"long_name": axis.name} | attrs | {"axis": letter, "bounds": bounds}
         )
-        result.variables[bounds] = xr.Variable(
-            (axis.dim, pair), np.round(np.stack([edges[:-1], edges[1:]], 1), 10)
-        )
+        result.variables[bounds] = xr.Variable((axis.dim, pair), np.round(np.stack([edges[:-1], edges[1:]], 1), 10))
     listed = [axis.name for axis in (grid.y, grid.x) if axis.name not in (None, axis.dim)]
     if grid.placement is not None and not grid.geographic:
         names = grid.lat_name or free_name(taken, "lat"), grid.lon_name or free_name(taken, "lon")
@@ -71,9 +65,7 @@ def coordinates_of(grid: Grid, described_by: xr.Dataset, taken: xr.Dataset) -> C
     return result
 
 
-def _add_places(
-    result: Coordinates, grid: Grid, names: tuple[str, str], ds: xr.Dataset, vertices: str
-) -> None:
+def _add_places(result: Coordinates, grid: Grid, names: tuple[str, str], ds: xr.Dataset, vertices: str) -> None:
     rows = min(max(_CELLS_AT_ONCE // len(grid.x), 1), len(grid.y))
     if grid.moving:
         old = [ds.variables[name].transpose(..., *grid.dims) for name in names]
@@ -88,9 +80,7 @@ def _add_places(
     west = 0 if names[1] in ds.variables and float(ds[names[1]].max()) > 180 else -180
     bounds = tuple(f"{name}_bnds" for name in names)
     for name, edges, standard in zip(names, bounds, _GEOGRAPHIC, strict=True):
-        result.variables[name] = xr.Variable(
-            grid.dims, placeholder(grid.shape, "f8"), standard | {"bounds": edges}
-        )
+        result.variables[name] = xr.Variable(grid.dims, placeholder(grid.shape, "f8"), standard | {"bounds": edges})
         result.variables[edges] = xr.Variable((*grid.dims, vertices), placeholder((*grid.shape, 4), "f8"))
     result.producers += [
         Producer(names, (rows, len(grid.x)), partial(_centres, grid, names, west)),
@@ -105,9 +95,7 @@ def _centres(grid: Grid, names: tuple[str, ...], west: float, region: Region) ->
 
 def _vertices(grid: Grid, names: tuple[str, ...], west: float, region: Region) -> Block:
     """Anticlockwise seen from above, with longitudes on the same side of the seam as their centre."""
-    lat, lon = (
-        np.stack([c[:-1, :-1], c[:-1, 1:], c[1:, 1:], c[1:, :-1]], -1) for c in grid.corners(*region[:2])
-    )
+    lat, lon = (np.stack([c[:-1, :-1], c[:-1, 1:], c[1:, 1:], c[1:, :-1]], -1) for c in grid.corners(*region[:2]))
     middle = unit_vectors(*grid.corners(*(slice(size // 2, size // 2 + 1) for size in grid.shape)))
     if np.cross(middle[0, 1] - middle[0, 0], middle[1, 0] - middle[0, 0]) @ middle[0, 0] < 0:
         lat, lon = lat[..., ::-1], lon[..., ::-1]
@@ -123,8 +111,5 @@ def _moving(grid: Grid, names: tuple[str, ...], old: list[xr.Variable], region: 
     )
     places = replace(grid, placement=Curvilinear(y, x, points, False)).lat_lon()
     return Block(
-        {
-            name: place.reshape(*[1] * len(region[:-2]), *place.shape)
-            for name, place in zip(names, places, strict=True)
-        }
+        {name: place.reshape(*[1] * len(region[:-2]), *place.shape) for name, place in zip(names, places, strict=True)}
     )

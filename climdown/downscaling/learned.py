@@ -81,12 +81,8 @@ class LearnedOperator:
                 )
             return (results[0] if len(results) == 1 else torch.cat(results)).cpu().numpy()
 
-    def _run(
-        self, network: Any, tile: Tile, part: slice, guides: Guides | None, device: torch.device
-    ) -> Tensor:
-        seen, coarse, share = (
-            to_device(array, device) for array in (tile.seen[part], tile.coarse[part], tile.share)
-        )
+    def _run(self, network: Any, tile: Tile, part: slice, guides: Guides | None, device: torch.device) -> Tensor:
+        seen, coarse, share = (to_device(array, device) for array in (tile.seen[part], tile.coarse[part], tile.share))
         quantity, count = tile.quantity, len(seen)
         fields = Fields(
             seen,
@@ -110,9 +106,7 @@ class LearnedOperator:
                 (span.window[:, None] * f + np.arange(f)).ravel()
                 for span, f in zip((tile.rows, tile.columns), self.factor, strict=True)
             )
-            guides = Guides.of(
-                to_device(self.terrain.on(self.fine, *cells)[None], device), self.factor, tile.core
-            )
+            guides = Guides.of(to_device(self.terrain.on(self.fine, *cells)[None], device), self.factor, tile.core)
             # The first tiles stay: they come round in turn, so evicting the oldest would never give a hit.
             if self.reuse_guides and (len(self._guides) + 1) * guides.size <= _GUIDE_CACHE_BYTES:
                 settle(device)

@@ -29,16 +29,12 @@ def refine(operator: Operator, tile: Tile, areas: np.ndarray | None) -> np.ndarr
     with np.errstate(invalid="ignore"):
         flat = np.fmax.reduce(tile.seen, axis=None) == np.fmin.reduce(tile.seen, axis=None)
     flat = flat and quantity.kind is not Kind.TOTAL and operator.conserves
-    if (
-        quantity.kind is Kind.CATEGORY or flat or parts == 1 or np.isnan(tile.coarse).all()
-    ):  # nothing to work out
+    if quantity.kind is Kind.CATEGORY or flat or parts == 1 or np.isnan(tile.coarse).all():  # nothing to work out
         return tile.coarse.repeat(parts, -1)
     if quantity.kind is Kind.TOTAL:
         assert areas is not None
         core = areas[tile.core][..., None]
-        return operator.refine(replace(tile, seen=tile.seen / areas, coarse=tile.coarse / core)) * (
-            core * tile.share
-        )
+        return operator.refine(replace(tile, seen=tile.seen / areas, coarse=tile.coarse / core)) * (core * tile.share)
     if quantity.kind is Kind.DIRECTION:
         turn = np.float32(2 * np.pi / quantity.period)
         sine, cosine = (
@@ -67,9 +63,7 @@ def keep_order(order: Ordered, fine: dict[str, np.ndarray], tiles: Mapping[str, 
             continue
         own, other = tiles[name], tiles[anchor]
         if (sign * (own.coarse - other.coarse) < 0).any():
-            _log.warning(
-                "%s and %s are in the wrong order in places of the input, and stay so there", name, anchor
-            )
+            _log.warning("%s and %s are in the wrong order in places of the input, and stay so there", name, anchor)
         crossed = (sign * (fine[name] - fine[anchor]) < 0).any(-1, keepdims=True)
         if crossed.any():
             fine[name] = np.where(

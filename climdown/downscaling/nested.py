@@ -91,20 +91,14 @@ class Nested:
                 name: self._tile(field, given[name][window], y, x, share, members, layers)
                 for name, field in self.fields.items()
             }
-            fine = {
-                name: meaning.refine(self.operator, tile, self._areas(tile)) for name, tile in tiles.items()
-            }
+            fine = {name: meaning.refine(self.operator, tile, self._areas(tile)) for name, tile in tiles.items()}
             if self.order and self.operator.conserves:
                 meaning.keep_order(self.order, fine, tiles)
             top, left = (y.start - outer[0].start) * down, (x.start - outer[1].start) * along
             for name, tile in tiles.items():
                 exact = given[name][window][:, y.core, x.core, None]
-                drift[name] += Drift.of(
-                    meaning.error_of(fine[name], exact, share, tile.quantity), exact[..., 0]
-                )
-                place = np.s_[
-                    :, top : top + (y.stop - y.start) * down, left : left + (x.stop - x.start) * along
-                ]
+                drift[name] += Drift.of(meaning.error_of(fine[name], exact, share, tile.quantity), exact[..., 0])
+                place = np.s_[:, top : top + (y.stop - y.start) * down, left : left + (x.stop - x.start) * along]
                 values[name][:, flips[0], flips[1]][place] = join_cells(fine[name], self.factor)
         sizes = [part.stop - part.start for part in leading]
         return Block({name: array.reshape(*sizes, *shape[1:]) for name, array in values.items()}, drift)
@@ -115,9 +109,7 @@ class Nested:
         values = load(field.variable[(*own, rows, columns)])
         if self.member_axis is not None:
             members = leading[self.member_axis]
-            values = np.expand_dims(values, self.member_axis).repeat(
-                members.stop - members.start, self.member_axis
-            )
+            values = np.expand_dims(values, self.member_axis).repeat(members.stop - members.start, self.member_axis)
         return values.reshape(-1, *values.shape[-2:])
 
     def _read_window(self, field: Field, leading: Region, y: Span, x: Span) -> np.ndarray:
@@ -125,9 +117,7 @@ class Nested:
             span.window if flip.step == 1 else span.size - 1 - span.window
             for span, flip in zip((y, x), self.grid.flips, strict=True)
         )
-        values = self.read(
-            field, leading, slice(rows.min(), rows.max() + 1), slice(columns.min(), columns.max() + 1)
-        )
+        values = self.read(field, leading, slice(rows.min(), rows.max() + 1), slice(columns.min(), columns.max() + 1))
         return values[:, self.grid.flips[0]].take(columns - columns.min(), 2)
 
     def _tile(
@@ -159,25 +149,19 @@ class Nested:
     def _identities(self, leading: Region) -> tuple[np.ndarray, np.ndarray]:
         """Each layer's member, and its number within the input variable."""
         indices = [
-            i.ravel()
-            for i in np.meshgrid(*(np.arange(part.start, part.stop) for part in leading), indexing="ij")
+            i.ravel() for i in np.meshgrid(*(np.arange(part.start, part.stop) for part in leading), indexing="ij")
         ]
         count = math.prod(part.stop - part.start for part in leading)
         members = np.zeros(count, int) if self.member_axis is None else indices.pop(self.member_axis)
         variable: xr.Variable = next(iter(self.fields.values())).variable
-        return members, np.ravel_multi_index(indices, variable.shape[:-2]) if indices else np.zeros(
-            count, int
-        )
+        return members, np.ravel_multi_index(indices, variable.shape[:-2]) if indices else np.zeros(count, int)
 
     def _span(self, axis: int, start: int, stop: int) -> Span:
-        return Span.around(
-            start, stop, self.grid.shape[axis], self.operator.halo, axis == 1 and self.grid.periodic
-        )
+        return Span.around(start, stop, self.grid.shape[axis], self.operator.halo, axis == 1 and self.grid.periodic)
 
     def _tiles(self, rows: slice, columns: slice) -> Iterator[tuple[Span, Span]]:
         height, width = (
-            even_length(cells.stop - cells.start, size)
-            for cells, size in zip((rows, columns), self.tile, strict=True)
+            even_length(cells.stop - cells.start, size) for cells, size in zip((rows, columns), self.tile, strict=True)
         )
         for top in range(rows.start, rows.stop, height):
             for left in range(columns.start, columns.stop, width):

@@ -60,6 +60,4 @@ class PlainOperator:
         detail = plain_detail(self.method, tile.seen, self.factor, tile.core)
         if not self.conserves:
             return detail + tile.coarse
-        return np.asarray(
-            constrain(detail, tile.coarse, tile.share, tile.quantity.lower, tile.quantity.upper)
-        )
+        return np.asarray(constrain(detail, tile.coarse, tile.share, tile.quantity.lower, tile.quantity.upper))

@@ -30,9 +30,7 @@ def place_features(seen: Tensor, detail: Tensor, core: tuple[slice, slice], leve
     The cell's own slot is zero, unless the model may shift means: then it is the cell less `level`.
     """
     side = 2 * REACH + 1
-    around = (
-        F.pad(seen, (REACH,) * 4, value=torch.nan).unfold(1, side, 1).unfold(2, side, 1)[:, core[0], core[1]]
-    )
+    around = F.pad(seen, (REACH,) * 4, value=torch.nan).unfold(1, side, 1).unfold(2, side, 1)[:, core[0], core[1]]
     centre = seen[:, core[0], core[1], None]
     differences = around.flatten(-2) - centre
     if level is not None:
@@ -68,9 +66,7 @@ class Place:
         return torch.einsum("lyxf,yxfp->lyxp", features, to_device(weights, seen.device))
 
 
-def find_places(
-    checkpoint: Checkpoint, fields: Mapping[str, Field], grid: Grid, factor: Factor
-) -> dict[str, Place]:
+def find_places(checkpoint: Checkpoint, fields: Mapping[str, Field], grid: Grid, factor: Factor) -> dict[str, Place]:
     """The stored detail that fits those fields on `grid`. Says so where there is some that cannot be used."""
     tensors = checkpoint.tensors()
     stored = [key.split("/")[1:-1] for key in tensors if key.startswith(PREFIX) and key.endswith("/weights")]

@@ -32,9 +32,7 @@ def plain_detail(
             nodes = ndimage.correlate1d(nodes, spline_taps(), axis)
         nodes = nodes[:, SPLINE_REACH:-SPLINE_REACH, SPLINE_REACH:-SPLINE_REACH]
     side = nodes.shape[1] - coarse.shape[1] + 1
-    around = np.moveaxis(
-        sliding_window_view(nodes, (side, side), (1, 2))[:, core[0], core[1]], (3, 4), (0, 1)
-    )
+    around = np.moveaxis(sliding_window_view(nodes, (side, side), (1, 2))[:, core[0], core[1]], (3, 4), (0, 1))
     parents = filled[:, core[0], core[1]]
     offsets = np.subtract(around, parents, order="C").reshape(side * side, -1)
     return np.asarray(offsets.T @ weights.astype("f4")).reshape(*parents.shape, -1)

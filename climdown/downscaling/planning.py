@@ -134,9 +134,7 @@ def plan_downscaling(ds: xr.Dataset, selection: Selection, request: Request) -> 
             producers.append(producer)
             memory = max(memory, needs)
             for name, member in group.items():
-                template[name] = _empty(
-                    member, dict(sizes), target, made[target.grid.dims][1], operator.conserves
-                )
+                template[name] = _empty(member, dict(sizes), target, made[target.grid.dims][1], operator.conserves)
     _rescale_global_attributes(template, next(iter(targets.items())))
 
     options = {
@@ -184,9 +182,7 @@ def _operator(
 
 def _groups(fields: Mapping[str, Field]) -> list[tuple[tuple[str, ...], Ordered | None]]:
     """Variables that must be refined together, and the others one by one."""
-    orders = find_ordered(
-        {name: f.variable for name, f in fields.items() if f.quantity.kind is Kind.CONTINUOUS}
-    )
+    orders = find_ordered({name: f.variable for name, f in fields.items() if f.quantity.kind is Kind.CONTINUOUS})
     together = [(tuple(filter(None, order)), order) for order in orders]
     return [*(((name,), None) for name in fields if not any(name in order for order in orders)), *together]
 
@@ -206,30 +202,23 @@ def _producer(nested: Nested, target: Target, leading: Sequence[int]) -> tuple[P
     tile_cells = math.prod(size + 2 * nested.operator.halo for size in nested.tile)
     working = tile_cells * (700 + 60 * down * along)
     if not target.nests:
-        cells = (
-            (target.rows.stop - target.rows.start)
-            * (target.columns.stop - target.columns.start)
-            * down
-            * along
-        )
+        cells = (target.rows.stop - target.rows.start) * (target.columns.stop - target.columns.start) * down * along
         if cells > _LARGEST_REMAPPED:
             raise InputError(
                 f"a target that does not nest is made a whole field at a time, here of {cells:,} cells, and the limit is "
                 f"{_LARGEST_REMAPPED:,}; use a whole --factor, or cut a region with --bbox"
             )
         chunks = *leading_chunks(leading, _CHUNK_CELLS // cells), height, width
-        needs = working + max(cells, _CHUNK_CELLS) * (
-            30 if share_axes(nested.grid, target.grid) else 90
-        ) * len(nested.fields)
+        needs = working + max(cells, _CHUNK_CELLS) * (30 if share_axes(nested.grid, target.grid) else 90) * len(
+            nested.fields
+        )
         return Producer(tuple(nested.fields), chunks, Remapped(nested, Remapping(nested.grid, target))), needs
     if height * width > _CHUNK_CELLS:
         # Chunks are all of one size, so where the first coarse row has lost parts to a pole they span all rows.
         height = height if nested.fine.real_rows.start else min(nested.tile[0] * down, height)
         width = min(max(_CHUNK_CELLS // (height * nested.tile[1] * along), 1) * nested.tile[1] * along, width)
     chunks = *leading_chunks(leading, _CHUNK_CELLS // (height * width + 16 * tile_cells // 4)), height, width
-    return Producer(tuple(nested.fields), chunks, nested), working + 20 * math.prod(chunks) * len(
-        nested.fields
-    )
+    return Producer(tuple(nested.fields), chunks, nested), working + 20 * math.prod(chunks) * len(nested.fields)
 
 
 def _carried_over(ds: xr.Dataset, fields: Mapping[str, Field]) -> xr.Dataset:
@@ -244,10 +233,7 @@ def _carried_over(ds: xr.Dataset, fields: Mapping[str, Field]) -> xr.Dataset:
     ]:
         _log.warning("left out, as tied to the old grid without being numbers on it: %s", ", ".join(lost))
     outdated = {
-        n
-        for name in tied
-        for n in referenced(ds.variables[name], "edges", "grid_mapping")
-        if n in ds.variables
+        n for name in tied for n in referenced(ds.variables[name], "edges", "grid_mapping") if n in ds.variables
     }
     return ds.drop_vars({*tied, *outdated})
 
@@ -256,9 +242,7 @@ def _empty(
     field: Field, leading: Mapping[Hashable, int], target: Target, coordinates: Coordinates, conserves: bool
 ) -> xr.Variable:
     attrs = {
-        k: v
-        for k, v in refined_attributes(field.variable.attrs).items()
-        if not str(k).startswith(_OF_THE_OLD_GRID)
+        k: v for k, v in refined_attributes(field.variable.attrs).items() if not str(k).startswith(_OF_THE_OLD_GRID)
     }
     listed = [*referenced(field.variable, "coordinates"), coordinates.attributes["coordinates"]]
     attrs |= coordinates.attributes | {"coordinates": " ".join(listed)}
@@ -270,9 +254,7 @@ def _empty(
             if share_axes(field.grid, target.grid)
             else "; the largest error allows for edges that curve between projections"
         )
-    attrs[METHOD] = (
-        method if conserves or field.quantity.kind is Kind.CATEGORY else "none: the model does not conserve"
-    )
+    attrs[METHOD] = method if conserves or field.quantity.kind is Kind.CATEGORY else "none: the model does not conserve"
     dtype = output_dtype(field) if target.nests else remapped_dtype(field)
     return xr.Variable(
         (*leading, *target.grid.dims), placeholder((*leading.values(), *target.grid.shape), dtype), attrs
@@ -282,14 +264,8 @@ def _empty(
 def _rescale_global_attributes(template: xr.Dataset, first: tuple[Grid, Target]) -> None:
     grid, target = first
     template.attrs = {
-        k: v
-        for k, v in template.attrs.items()
-        if not str(k).lower().endswith("resolution") or "time" in str(k).lower()
+        k: v for k, v in template.attrs.items() if not str(k).lower().endswith("resolution") or "time" in str(k).lower()
     }
     for key, old, new in (("DY", grid.y, target.grid.y), ("DX", grid.x, target.grid.x)):  # WRF's cell sizes
-        if (
-            key in template.attrs
-            and share_axes(grid, target.grid)
-            and not isinstance(template.attrs[key], str)
-        ):
+        if key in template.attrs and share_axes(grid, target.grid) and not isinstance(template.attrs[key], str):
             template.attrs[key] = template.attrs[key] * new.step / old.step

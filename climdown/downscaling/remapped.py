@@ -48,9 +48,7 @@ class Remapping:
     @cached_property
     def covered(self) -> np.ndarray:
         """The coarse cells that lie wholly within the target."""
-        return np.asarray(
-            self.coarse.onto_source(np.ones(self.target.grid.shape)) >= 0.999 * self.coarse.areas
-        )
+        return np.asarray(self.coarse.onto_source(np.ones(self.target.grid.shape)) >= 0.999 * self.coarse.areas)
 
     @cached_property
     def areas(self) -> np.ndarray:
@@ -66,9 +64,7 @@ class Remapping:
             places = self.window.locate(*grid.lat_lon())
         down, along = (np.nan_to_num(p, nan=-1) for p in np.broadcast_arrays(*places))
         rows, columns = self.window.shape
-        inside = (np.abs(down - rows / 2) <= rows / 2 + 1e-6) & (
-            np.abs(along - columns / 2) <= columns / 2 + 1e-6
-        )
+        inside = (np.abs(down - rows / 2) <= rows / 2 + 1e-6) & (np.abs(along - columns / 2) <= columns / 2 + 1e-6)
         return down.astype(int).clip(0, rows - 1), along.astype(int).clip(0, columns - 1), inside
 
     def copied(self, coarse: np.ndarray) -> np.ndarray:
@@ -106,9 +102,7 @@ class Remapping:
         if quantity.kind is Kind.DIRECTION:
             turn = 2 * np.pi / quantity.period
             mean = np.arctan2(*(self._back(f(values * turn), weight) for f in (np.sin, np.cos))) / turn
-            return Drift.of(
-                (mean - coarse + quantity.period / 2) % quantity.period - quantity.period / 2, coarse
-            )
+            return Drift.of((mean - coarse + quantity.period / 2) % quantity.period - quantity.period / 2, coarse)
         if quantity.kind is Kind.TOTAL:
             return Drift.of(self._back(values / self.areas, weight) * self.coarse.areas - coarse, coarse)
         drift = Drift.of(self._back(values, weight) - coarse, coarse)
@@ -151,24 +145,16 @@ class Remapped:
             anchor = str(order.middle or order.low)
             for name, sign in ((order.high, 1), (order.low, -1)):
                 if name not in (None, anchor):
-                    values[name] = np.where(
-                        sign * (values[name] - values[anchor]) < 0, values[anchor], values[name]
-                    )
+                    values[name] = np.where(sign * (values[name] - values[anchor]) < 0, values[anchor], values[name])
         drift = {
             name: sum(
-                (
-                    self.remapping.drift(*layer, field.quantity)
-                    for layer in zip(values[name], given[name], strict=True)
-                ),
+                (self.remapping.drift(*layer, field.quantity) for layer in zip(values[name], given[name], strict=True)),
                 Drift(),
             )
             for name, field in fields.items()
         }
         return Block(
-            {
-                name: array.reshape([part.stop - part.start for part in region])
-                for name, array in values.items()
-            },
+            {name: array.reshape([part.stop - part.start for part in region]) for name, array in values.items()},
             drift,
         )
 
@@ -179,8 +165,7 @@ class Remapped:
         if quantity.kind is Kind.DIRECTION:
             turn = 2 * math.pi / quantity.period
             return wrapped(
-                np.arctan2(*(remapping.averaged(f(fine * turn), f(coarse * turn)) for f in (np.sin, np.cos)))
-                / turn,
+                np.arctan2(*(remapping.averaged(f(fine * turn), f(coarse * turn)) for f in (np.sin, np.cos))) / turn,
                 quantity,
             )
         if quantity.kind is Kind.TOTAL:

@@ -23,9 +23,7 @@ _WIDTHS = (0.35, 0.1)  # coarse cells: the correlation lengths of a smooth and o
 _MARGIN = SPLINE_REACH + 2
 
 
-def texture(
-    ensemble: Ensemble, tile: Tile, part: slice, spread: Tensor, factor: Factor, periodic: bool
-) -> Tensor:
+def texture(ensemble: Ensemble, tile: Tile, part: slice, spread: Tensor, factor: Factor, periodic: bool) -> Tensor:
     """(layers, rows, columns, parts), with no mean in any coarse cell."""
     total, finest = spread.square().unbind(1)
     (smooth_total, smooth_finest), (rough_total, rough_finest) = _variances()
@@ -45,10 +43,7 @@ def texture(
     for width, amplitude in zip(_WIDTHS, amplitudes, strict=True):
         layers = zip(tile.members[part], tile.layers[part], strict=True)
         white = np.stack(
-            [
-                ensemble.noise(f"{tile.name} texture {width}", member, layer, rows, columns)
-                for member, layer in layers
-            ]
+            [ensemble.noise(f"{tile.name} texture {width}", member, layer, rows, columns) for member, layer in layers]
         )
         envelope = interpolate(F.pad(amplitude, (1, 1, 1, 1), "replicate"), factor)
         result = result + envelope * to_device(_coloured(white, width, factor), spread.device)
@@ -58,13 +53,9 @@ def texture(
 def _coloured(white: np.ndarray, width: float, factor: Factor) -> np.ndarray:
     """The same random process at any factor, less the spline of its cell means, and without the margin."""
     density = np.float32((factor[0] * factor[1]) ** 0.5)
-    cells = split_cells(
-        ndimage.gaussian_filter(white, (0, width * factor[0], width * factor[1])) * density, factor
-    )
+    cells = split_cells(ndimage.gaussian_filter(white, (0, width * factor[0], width * factor[1])) * density, factor)
     means, core = cells.mean(-1), (slice(_MARGIN, -_MARGIN),) * 2
-    return np.asarray(
-        (cells - means[..., None])[:, core[0], core[1]] - plain_detail("spline", means, factor, core)
-    )
+    return np.asarray((cells - means[..., None])[:, core[0], core[1]] - plain_detail("spline", means, factor, core))
 
 
 @cache

@@ -42,22 +42,16 @@ def verify(output: xr.Dataset, given: xr.Dataset, options: Mapping[str, Any]) ->
         leading = dict(list(field.variable.sizes.items())[:-2])
         if variable is None or name not in grids:
             verdicts.append(Verdict(name, "", Drift(), ("it is not in the output",)))
-        elif not _same_cells(grids[name], target.grid) or any(
-            variable.sizes.get(d) != n for d, n in leading.items()
-        ):
+        elif not _same_cells(grids[name], target.grid) or any(variable.sizes.get(d) != n for d, n in leading.items()):
             verdicts.append(
-                Verdict(
-                    name, "", Drift(), ("its grid or its other dimensions do not follow from this input",)
-                )
+                Verdict(name, "", Drift(), ("its grid or its other dimensions do not follow from this input",))
             )
         else:
             variable = variable.transpose(..., *leading, *grids[name].dims)
             findings = list((_nested if target.nests else _remapped)(field, variable, target))
             faults = ["its missing cells are not the input's"] * any(f[1] for f in findings)
             faults += ["it leaves its bounds"] * any(f[2] for f in findings)
-            verdicts.append(
-                judge(name, variable, sum((f[0] for f in findings), Drift()), faults, exact=target.nests)
-            )
+            verdicts.append(judge(name, variable, sum((f[0] for f in findings), Drift()), faults, exact=target.nests))
     return verdicts
 
 
@@ -65,13 +59,9 @@ def _same_cells(a: Grid, b: Grid) -> bool:
     if a.shape != b.shape or (a.placement is None) != (b.placement is None):
         return False
     if a.placement is None:
-        return a.y.name is None or bool(
-            np.allclose(a.y.centres, b.y.centres) and np.allclose(a.x.centres, b.x.centres)
-        )
+        return a.y.name is None or bool(np.allclose(a.y.centres, b.y.centres) and np.allclose(a.x.centres, b.x.centres))
     cells = [np.linspace(0, size - 1, 50).astype(int) for size in a.shape]
-    return bool(
-        np.allclose(*(unit_vectors(*grid.lat_lon(*cells)) for grid in (a, b)), atol=1e-6, equal_nan=True)
-    )
+    return bool(np.allclose(*(unit_vectors(*grid.lat_lon(*cells)) for grid in (a, b)), atol=1e-6, equal_nan=True))
 
 
 def _layers(field: Field, variable: xr.Variable, at_once: int) -> Iterator[tuple[xr.Variable, xr.Variable]]:
@@ -95,9 +85,7 @@ def _nested(field: Field, variable: xr.Variable, target: Target) -> Iterator[Fin
         first, last = max(top * down, fine.real_rows.start), min(cells.stop * down, fine.real_rows.stop)
         for given, made in _layers(field, variable, max(band // rows, 1)):
             coarse = load(given[..., cells, :]).astype("f8").reshape(-1, cells.stop - top, columns, 1)
-            values = load(made[..., first - fine.real_rows.start : last - fine.real_rows.start, :]).astype(
-                "f8"
-            )
+            values = load(made[..., first - fine.real_rows.start : last - fine.real_rows.start, :]).astype("f8")
             beyond_poles = (0, 0), (first - top * down, cells.stop * down - last), (0, 0)
             values = split_cells(
                 np.pad(values.reshape(len(coarse), last - first, -1), beyond_poles, "edge"), target.factor
@@ -113,9 +101,7 @@ def _nested(field: Field, variable: xr.Variable, target: Target) -> Iterator[Fin
 def _remapped(field: Field, variable: xr.Variable, target: Target) -> Iterator[Finding]:
     remapping = Remapping(field.grid, target)
     for given, made in _layers(field, variable, max(_CELLS_AT_ONCE // math.prod(target.grid.shape), 1)):
-        layers = (
-            load(given[..., target.rows, target.columns]).astype("f8").reshape(-1, *remapping.window.shape)
-        )
+        layers = load(given[..., target.rows, target.columns]).astype("f8").reshape(-1, *remapping.window.shape)
         for coarse, values in zip(layers, load(made).reshape(-1, *target.grid.shape), strict=True):
             mask_differs = bool((np.isfinite(values) != np.isfinite(remapping.copied(coarse))).any())
             yield (

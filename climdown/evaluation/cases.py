@@ -76,9 +76,7 @@ def coarse_in_time(ds: xr.Dataset, series: Series, every: str) -> Case:
     if np.ptp(gaps) > 1:
         raise InputError(f"the steps of {field.name} are uneven; choose an unbroken period with --time")
     if ratio < 2 or abs(ratio * gaps[0] - seconds) > 1:
-        raise InputError(
-            f"--every {every} must be two or more of the input's steps of {format_duration(gaps[0])}"
-        )
+        raise InputError(f"--every {every} must be two or more of the input's steps of {format_duration(gaps[0])}")
     marks = axis.seconds if series.intervals is None else series.intervals[:, 0]
     first = int(np.argmax(marks[:ratio] % seconds == 0))
     count = (len(marks) - first - (series.intervals is None)) // ratio
@@ -106,12 +104,8 @@ def coarse_in_time(ds: xr.Dataset, series: Series, every: str) -> Case:
     if series.intervals is None:
         steps = slice(first, first + count * ratio + 1)
         truth = field.variable[steps]
-        coarse = coarse.assign(
-            {field.name: truth[::ratio], axis.dim: (axis.dim, marks[steps][::ratio], attrs)}
-        )
-        leads = np.where(
-            np.arange(len(truth)) % ratio, np.arange(len(truth)) % ratio * gaps[0] / HOUR, np.nan
-        )
+        coarse = coarse.assign({field.name: truth[::ratio], axis.dim: (axis.dim, marks[steps][::ratio], attrs)})
+        leads = np.where(np.arange(len(truth)) % ratio, np.arange(len(truth)) % ratio * gaps[0] / HOUR, np.nan)
     else:
         truth, edges = (
             field.variable[first : first + count * ratio],

@@ -29,9 +29,7 @@ def maps(
     )
     low, high = np.quantile(values, [0.002, 0.998]) if values.size else (0, 1)
     colours: dict[str, Any] = (
-        {"cmap": "RdBu_r", "vmin": -max(high, -low), "vmax": max(high, -low)}
-        if signed
-        else {"vmin": low, "vmax": high}
+        {"cmap": "RdBu_r", "vmin": -max(high, -low), "vmax": max(high, -low)} if signed else {"vmin": low, "vmax": high}
     )
     axes = figure.subplots(rows, columns, squeeze=False, sharex=shared, sharey=shared).ravel()
     for axis, (title, (own, field)) in zip(axes, panels.items(), strict=False):
@@ -70,9 +68,7 @@ def curves(result: Result, lead_label: str) -> Figure:
         ylabel="power as a share of the truth's",
         ylim=(0, min(power.get_ylim()[1], 2.5)),
     )
-    errors.set(
-        xlabel=lead_label, ylabel=_plain(f"RMSE ({result.units})" if result.units else "RMSE"), ylim=(0, None)
-    )
+    errors.set(xlabel=lead_label, ylabel=_plain(f"RMSE ({result.units})" if result.units else "RMSE"), ylim=(0, None))
     errors.legend(frameon=False)
     return figure
 

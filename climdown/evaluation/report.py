@@ -99,15 +99,11 @@ def _section(result: Result, request: Request) -> str:
         f"<tr{' class=best' * (model == best)}><th>{escape(model)}</th>{''.join(f'<td>{cell}</td>' for cell in cells)}</tr>"
         for model, *cells in rows
     )
-    examples = {
-        model: totals.example for model, totals in result.totals.items() if totals.example is not None
-    }
+    examples = {model: totals.example for model, totals in result.totals.items() if totals.example is not None}
     fields = {"truth": (result.grid, result.example)} | {
         model: (result.grid, field) for model, field in examples.items()
     }
-    errors = {
-        f"{model} minus truth": (result.grid, field - result.example) for model, field in examples.items()
-    }
+    errors = {f"{model} minus truth": (result.grid, field - result.example) for model, field in examples.items()}
     lead = "hours since the first step" if request.factor else "hours since the last given step"
     images = (
         _image(
@@ -127,7 +123,9 @@ def _section(result: Result, request: Request) -> str:
 def _image(figure: Figure, description: str) -> str:
     picture = io.BytesIO()
     figure.savefig(picture, format="png", dpi=100)
-    return f'<img alt="{escape(description)}" src="data:image/png;base64,{base64.b64encode(picture.getvalue()).decode()}">'
+    return (
+        f'<img alt="{escape(description)}" src="data:image/png;base64,{base64.b64encode(picture.getvalue()).decode()}">'
+    )
 
 
 def _format(key: str, value: float) -> str:

@@ -79,9 +79,7 @@ class Totals:
             "rmse": self.rmse,
             "mae": _ratio(sums["absolute"], area),
             "bias": _ratio(sums["error"], area),
-            "psnr": 20 * math.log10(_ratio(self.high - self.low, self.rmse))
-            if self.high > self.low
-            else math.nan,
+            "psnr": 20 * math.log10(_ratio(self.high - self.low, self.rmse)) if self.high > self.low else math.nan,
             "ssim": _ratio(sums["ssim"], sums["ssim area"]),
             "ms_ssim": _ratio(sums["ms-ssim"], sums["ssim area"]),
             "violation": self.drift.mean,

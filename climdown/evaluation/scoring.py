@@ -6,7 +6,7 @@ import logging
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 
@@ -20,6 +20,7 @@ from climdown.evaluation.scores import Totals
 from climdown.execution.engines import Engine
 from climdown.execution.ensembles import Ensemble
 from climdown.execution.plan import Block, Plan, Producer, Region
+from climdown.grids.detection import find_grids
 from climdown.grids.grid import Grid
 from climdown.interpolation import planning as time
 from climdown.interpolation.schedule import read_series
@@ -61,9 +62,7 @@ class Request:
             if m not in self.plain
         ]
         stems = [*self.plain, *(Path(model).stem for model in learned)]
-        labels = {
-            model: Path(model).stem if stems.count(Path(model).stem) == 1 else model for model in learned
-        }
+        labels = {model: Path(model).stem if stems.count(Path(model).stem) == 1 else model for model in learned}
         single = {model: (model, Ensemble()) for model in self.plain} | {
             labels[model]: (model, Ensemble()) for model in learned
         }
@@ -96,6 +95,9 @@ def evaluate(
     progress: Callable[[float, float], None],
 ) -> list[Result]:
     series = list(open_each_series(paths, selection.missing))
+    known = {name for _, ds in series for name in find_grids(ds)}
+    if unknown := [name for name in (*selection.variables, *selection.kinds) if name not in known]:
+        raise InputError(f"no gridded variable {unknown[0]!r}; the input has {', '.join(sorted(known))}")
     cases = [
         (f"{files[0]}:" * (len(series) > 1) + case.name, case)
         for files, ds in series
@@ -121,18 +123,18 @@ def evaluate(
 
 
 def _cases(ds: xr.Dataset, selection: Selection, request: Request) -> list[Case]:
+    own = [name for name in selection.variables if name in ds]
+    if selection.variables and not own:
+        return []
+    selection = replace(selection, variables=own, kinds={n: k for n, k in selection.kinds.items() if n in ds})
     if request.every is not None:
         ds, series, _ = read_series(ds, selection, None)
         return [
-            coarse_in_time(ds, s, request.every)
-            for s in series.values()
-            if s.field.quantity.kind is Kind.CONTINUOUS
+            coarse_in_time(ds, s, request.every) for s in series.values() if s.field.quantity.kind is Kind.CONTINUOUS
         ]
     assert request.factor is not None
     ds, fields = select(ds, selection)
-    return [
-        coarse_in_space(ds, f, request.factor) for f in fields.values() if f.quantity.kind is Kind.CONTINUOUS
-    ]
+    return [coarse_in_space(ds, f, request.factor) for f in fields.values() if f.quantity.kind is Kind.CONTINUOUS]
 
 
 def _plan(case: Case, request: Request, model: str, ensemble: Ensemble) -> Plan:
@@ -142,9 +144,7 @@ def _plan(case: Case, request: Request, model: str, ensemble: Ensemble) -> Plan:
         return space.plan_downscaling(
             case.coarse,
             selection,
-            space.Request(
-                request.factor, None, None, model, request.static, request.terrain, device, ensemble
-            ),
+            space.Request(request.factor, None, None, model, request.static, request.terrain, device, ensemble),
         )
     return time.plan_interpolation(
         case.coarse,
@@ -184,8 +184,7 @@ def _compute(
     if member_axis is None or members is None:
         return region, [producer.compute(region)]
     return region, [
-        producer.compute((*region[:member_axis], slice(m, m + 1), *region[member_axis:]))
-        for m in range(members)
+        producer.compute((*region[:member_axis], slice(m, m + 1), *region[member_axis:])) for m in range(members)
     ]
 
 

@@ -41,9 +41,7 @@ def spectrum(field: np.ndarray, area: np.ndarray) -> np.ndarray:
     return np.asarray(weights[whole].sum(1) @ power[:, 1:])
 
 
-def _one_scale(
-    guess: np.ndarray, truth: np.ndarray, area: np.ndarray, span: float
-) -> tuple[float, float] | None:
+def _one_scale(guess: np.ndarray, truth: np.ndarray, area: np.ndarray, span: float) -> tuple[float, float] | None:
     """The whole index, and its part for contrast and structure."""
     valid = np.isfinite(guess + truth)
     weight = area * ndimage.minimum_filter(valid, WINDOW, mode="constant")
@@ -56,6 +54,4 @@ def _one_scale(
     structure = (2 * unbiased * (xy - mx * my) + c2) / (unbiased * (xx - mx * mx + yy - my * my) + c2)
     mx, my = mx + centre, my + centre
     luminance = (2 * mx * my + c1) / (mx * mx + my * my + c1)
-    return float(np.average(luminance * structure, weights=weight)), float(
-        np.average(structure, weights=weight)
-    )
+    return float(np.average(luminance * structure, weights=weight)), float(np.average(structure, weights=weight))

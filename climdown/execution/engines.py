@@ -70,9 +70,7 @@ class Engine:
                     yield future.result()
                     top_up()
             except distributed.KilledWorker:
-                raise RunError(
-                    "workers keep dying on one chunk; give them more memory (see --dry-run)"
-                ) from None
+                raise RunError("workers keep dying on one chunk; give them more memory (see --dry-run)") from None
 
     def _connect(self, stack: ExitStack) -> Any:
         import distributed
@@ -88,9 +86,7 @@ class Engine:
             return stack.enter_context(distributed.Client(stack.enter_context(cluster), set_as_default=False))
         address = str(self.scheduler)
         if ":" not in address and not Path(address).is_file():
-            raise InputError(
-                f"--scheduler {address} is neither an address like tcp://host:8786 nor a scheduler file"
-            )
+            raise InputError(f"--scheduler {address} is neither an address like tcp://host:8786 nor a scheduler file")
         where = {"scheduler_file" if Path(address).is_file() else "address": address}
         try:
             return stack.enter_context(distributed.Client(**where, timeout=15, set_as_default=False))

@@ -39,9 +39,7 @@ class Ensemble:
         attrs = {"standard_name": "realization", "long_name": "ensemble member", "units": "1"}
         return xr.Variable(dim, np.arange(self.members or 0, dtype="i4"), attrs)
 
-    def noise(
-        self, stream: str, member: int, layer: int, rows: np.ndarray, columns: np.ndarray
-    ) -> np.ndarray:
+    def noise(self, stream: str, member: int, layer: int, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """Unit white noise at those rows and columns of an endless field."""
         result = np.empty((len(rows), len(columns)), "f4")
         for i in np.unique(rows // _BLOCK):

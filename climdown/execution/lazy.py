@@ -45,9 +45,7 @@ def apply_lazily(data: Data, make_plan: Callable[[xr.Dataset], Plan], call: str)
             mask_and_scale=False,
             concat_characters=False,
             decode_times=not raw_times and xr.coders.CFDatetimeCoder(use_cftime=_has_cftime(given) or None),
-            decode_timedelta={
-                str(n): n in given.variables and given[n].dtype.kind == "m" for n in result.variables
-            },
+            decode_timedelta={str(n): n in given.variables and given[n].dtype.kind == "m" for n in result.variables},
         )
     result = result.set_coords([name for name in given.coords if name in result])
     if isinstance(data, xr.Dataset):
@@ -91,31 +89,22 @@ def as_stored(ds: xr.Dataset) -> xr.Dataset:
         if variable.dtype.kind in "mM" or _has_cftime(variable):
             variable = variable.compute().to_base_variable()
             source = ds.variables[parents[name]].attrs if name in parents else variable.encoding
-            variable.encoding = {key: source[key] for key in ("units", "calendar") if key in source} | {
-                "dtype": "f8"
-            }
+            variable.encoding = {key: source[key] for key in ("units", "calendar") if key in source} | {"dtype": "f8"}
             ds[name] = xr.conventions.encode_cf_variable(variable)
     return tidy(
-        xr.decode_cf(ds, decode_times=False, decode_timedelta=False, decode_coords=False)
-        if _is_packed(ds)
-        else ds
+        xr.decode_cf(ds, decode_times=False, decode_timedelta=False, decode_coords=False) if _is_packed(ds) else ds
     )
 
 
 def _is_packed(ds: xr.Dataset) -> bool:
     return any(
-        {"scale_factor", "_FillValue", "missing_value"} & set(v.attrs)
-        for v in ds.variables.values()
-        if v.ndim >= 2
+        {"scale_factor", "_FillValue", "missing_value"} & set(v.attrs) for v in ds.variables.values() if v.ndim >= 2
     )
 
 
 def _has_cftime(data: xr.Dataset | xr.Variable) -> bool:
     variables = data.variables.values() if isinstance(data, xr.Dataset) else [data]
-    return any(
-        v.dtype == object and v.size and hasattr(v[(0,) * v.ndim].values.item(), "calendar")
-        for v in variables
-    )
+    return any(v.dtype == object and v.size and hasattr(v[(0,) * v.ndim].values.item(), "calendar") for v in variables)
 
 
 def _arrays(plan: Plan, producer: Producer) -> dict[str, dask.array.Array]:

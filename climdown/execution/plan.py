@@ -74,11 +74,7 @@ class Plan:
 
     @property
     def chunks(self) -> dict[str, tuple[int, ...]]:
-        return {
-            name: producer.part(name, producer.chunks)
-            for producer in self.producers
-            for name in producer.names
-        }
+        return {name: producer.part(name, producer.chunks) for producer in self.producers for name in producer.names}
 
     def regions(self) -> Iterator[tuple[int, Region]]:
         """Every chunk, with the number of its producer."""

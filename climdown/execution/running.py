@@ -54,9 +54,7 @@ class Output:
         if self.path is None and (self.resume or self.shard):
             raise InputError("--resume and --shard need a file to write; give -o")
         if self.path is not None and self.path.suffix.lower() in _UNWRITTEN:
-            raise InputError(
-                f"climdown does not write {self.path.suffix}; end the name in .nc, .zarr or .tif"
-            )
+            raise InputError(f"climdown does not write {self.path.suffix}; end the name in .nc, .zarr or .tif")
         if self.pack and self.format == "geotiff":
             raise InputError("--pack serves NetCDF and Zarr; for GeoTIFF use --compress")
 
@@ -90,11 +88,7 @@ def write(
     workspace = Workspace(output.path or scratch_folder() / "stdout.nc")
     job = _job(plan, output, inputs)
     digest = hashlib.sha256(json.dumps(job, sort_keys=True).encode()).hexdigest()[:16]
-    if (
-        (output.resume or output.shard)
-        and not workspace.folder.exists()
-        and _made_by(workspace.output, digest)
-    ):
+    if (output.resume or output.shard) and not workspace.folder.exists() and _made_by(workspace.output, digest):
         _log.info("%s is already complete", workspace.output)
         return None
     require_writable(workspace.output, inputs, output.overwrite)
@@ -106,20 +100,14 @@ def write(
     _prepare(workspace, job, plan, template, output)
     with workspace.claimed(shared=output.shard is not None):
         try:
-            store = (
-                ZarrStore(workspace.data)
-                if output.direct_zarr
-                else NetcdfStore.open(workspace.data, plan.chunks)
-            )
+            store = ZarrStore(workspace.data) if output.direct_zarr else NetcdfStore.open(workspace.data, plan.chunks)
             receipts = _fill(workspace, store, plan, output, engine, progress)
             if receipts is None:
                 return None
             drift = _finish(workspace, store, plan, output, receipts, measure)
         except BaseException as error:
             full = isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-            worth_keeping = (
-                output.path and workspace.receipts() and not (full or isinstance(error, InputError))
-            )
+            worth_keeping = output.path and workspace.receipts() and not (full or isinstance(error, InputError))
             if output.resume or output.shard or worth_keeping:
                 _log.warning("the finished chunks are kept in %s; add --resume to go on", workspace.folder)
             else:
@@ -134,23 +122,17 @@ def write(
     return drift
 
 
-def _prepare(
-    workspace: Workspace, job: Mapping[str, Any], plan: Plan, template: xr.Dataset, output: Output
-) -> None:
+def _prepare(workspace: Workspace, job: Mapping[str, Any], plan: Plan, template: xr.Dataset, output: Output) -> None:
     if workspace.folder.exists() and not (output.resume or output.shard):
         with workspace.claimed(shared=False):
             workspace.discard()
     if not workspace.folder.exists():
         require_room(workspace.output.parent, template.nbytes * (3 if output.rewritten else 2) // 2)
-        create = (
-            partial(ZarrStore.create, compress=output.compress) if output.direct_zarr else NetcdfStore.create
-        )
+        create = partial(ZarrStore.create, compress=output.compress) if output.direct_zarr else NetcdfStore.create
         try:
             workspace.start(job, partial(create, template=template, chunks=plan.chunks))
         except (OSError, RuntimeError) as error:
-            raise RunError(
-                f"cannot create {workspace.output}: {error}; is the disk or the quota full?"
-            ) from error
+            raise RunError(f"cannot create {workspace.output}: {error}; is the disk or the quota full?") from error
     workspace.require_same(job)
 
 
@@ -164,8 +146,7 @@ def _fill(
     todo = [
         p
         for p in own
-        if p[0] not in earlier
-        or earlier[p[0]].checksum != _stored_checksum(store, plan.producers[p[1]], p[2])
+        if p[0] not in earlier or earlier[p[0]].checksum != _stored_checksum(store, plan.producers[p[1]], p[2])
     ]
     if len(todo) < len(own):
         _log.info("%d of %d chunks were finished earlier", len(own) - len(todo), len(own))
@@ -177,9 +158,7 @@ def _fill(
             progress(done, len(own))
     receipts = workspace.receipts()
     if output.shard and (len(receipts) < len(pieces) or not (workspace.elect() or output.resume)):
-        _log.info(
-            "shard %d/%d is done; the last one to finish puts %s in place", shard, shards, workspace.output
-        )
+        _log.info("shard %d/%d is done; the last one to finish puts %s in place", shard, shards, workspace.output)
         return None
     return [receipts[index] for index, _, _ in pieces]
 
@@ -237,9 +216,7 @@ def _finish(
     if output.pack:
         with open_input([finished]) as packed:
             drift = dict(measure(packed))
-        annotate = (
-            ZarrStore(finished).annotate if output.format == "zarr" else partial(annotate_netcdf, finished)
-        )
+        annotate = ZarrStore(finished).annotate if output.format == "zarr" else partial(annotate_netcdf, finished)
         annotate({name: total.attributes() for name, total in drift.items()})
     workspace.deliver(finished)
     return drift
@@ -248,10 +225,7 @@ def _finish(
 def _job(plan: Plan, output: Output, inputs: Sequence[Path]) -> dict[str, Any]:
     """All that must be the same for chunks of two runs to belong together."""
     files = [
-        file
-        for path in inputs
-        for file in (sorted(path.rglob("*")) if path.is_dir() else [path])
-        if file.is_file()
+        file for path in inputs for file in (sorted(path.rglob("*")) if path.is_dir() else [path]) if file.is_file()
     ]
     stamps = [(file.name, file.stat().st_size, file.stat().st_mtime_ns) for file in files]
     layout = {name: [plan.template[name].shape, chunks] for name, chunks in plan.chunks.items()}
@@ -266,9 +240,7 @@ def _job(plan: Plan, output: Output, inputs: Sequence[Path]) -> dict[str, Any]:
 def _made_by(path: Path, digest: str) -> bool:
     try:
         with open_input([path]) as ds:
-            return any(
-                attrs.get(_JOB) == digest for attrs in (ds.attrs, *(v.attrs for v in ds.variables.values()))
-            )
+            return any(attrs.get(_JOB) == digest for attrs in (ds.attrs, *(v.attrs for v in ds.variables.values())))
     except InputError:
         return False
 

@@ -62,9 +62,7 @@ class Workspace:
                 f"the unfinished run in {self.folder} is damaged; delete that folder to start afresh"
             ) from None
         if stored["format_version"] > FORMAT_VERSION:
-            raise InputError(
-                f"the unfinished run in {self.folder} is from a newer climdown; finish it with that one"
-            )
+            raise InputError(f"the unfinished run in {self.folder} is from a newer climdown; finish it with that one")
         if changed := [key for key, value in json.loads(json.dumps(job)).items() if stored.get(key) != value]:
             raise InputError(
                 f"the {changed[0]} changed since the unfinished run began; restore that, or delete {self.folder} to start afresh"
@@ -91,9 +89,7 @@ class Workspace:
         for journal in sorted(self.folder.glob("*.journal")):
             with contextlib.suppress(FileNotFoundError):
                 for line in journal.read_text(errors="replace").splitlines():
-                    with contextlib.suppress(
-                        ValueError, KeyError, TypeError
-                    ):  # a kill may cut the last line short
+                    with contextlib.suppress(ValueError, KeyError, TypeError):  # a kill may cut the last line short
                         entry = json.loads(line)
                         drift = {name: Drift(**values) for name, values in entry["drift"].items()}
                         found[entry["index"]] = Receipt(entry["index"], entry["checksum"], drift)
@@ -114,9 +110,7 @@ class Workspace:
         return True
 
     def deliver(self, finished: Path) -> None:
-        if self.output.exists() and (
-            self.output.is_dir() or finished.is_dir()
-        ):  # no rename replaces a folder
+        if self.output.exists() and (self.output.is_dir() or finished.is_dir()):  # no rename replaces a folder
             self.output.rename(self.folder / "replaced")
         finished.replace(self.output)
         self.discard()

@@ -37,13 +37,9 @@ class Axis:
         centres = centres.astype("f8")
         steps = np.diff(centres)
         if not np.isfinite(centres).all() or not ((steps > 0).all() or (steps < 0).all()):
-            raise InputError(
-                f"coordinate {name} is unsorted, repeated or missing in places; sort or mend it first"
-            )
+            raise InputError(f"coordinate {name} is unsorted, repeated or missing in places; sort or mend it first")
         if latitude and np.abs(centres).max() > 90.001:
-            raise InputError(
-                f"latitude {name} reaches {np.abs(centres).max():g}; mend its values or its units"
-            )
+            raise InputError(f"latitude {name} reaches {np.abs(centres).max():g}; mend its values or its units")
         if len(centres) == 1:  # the caller may know a better width
             return cls(dim, centres, centres[0] + np.array([-0.5, 0.5]) if edges is None else edges, name)
 

@@ -78,9 +78,7 @@ def _build(ds: xr.Dataset, variable: xr.Variable, dims: tuple[str, str], roles: 
     lat_name, lon_name = coordinate(set(dims), Role.LATITUDE), coordinate(set(dims), Role.LONGITUDE)
     mapping = next((n for n in referenced(variable, "grid_mapping") if n in ds.variables), None)
     projection = _projection(ds, mapping, x_name) if y_name and x_name and mapping else None
-    geographic = (
-        bool(y_name and x_name) and projection is None and _in_degrees(ds, y_name, x_name, mapping, roles)
-    )
+    geographic = bool(y_name and x_name) and projection is None and _in_degrees(ds, y_name, x_name, mapping, roles)
     angular = geographic or (projection is not None and projection.crs.is_geographic)
 
     y, x = _axis(ds, dims[0], y_name, latitude=angular), _axis(ds, dims[1], x_name, longitude=angular)
@@ -89,28 +87,20 @@ def _build(ds: xr.Dataset, variable: xr.Variable, dims: tuple[str, str], roles: 
     if angular:
         x = x.cut(slice(int((np.abs(x.centres - x.centres[0]) < 360 - x.step / 10).sum())))
         periodic = abs(abs(x.edges[-1] - x.edges[0]) - 360) < x.step / 10
-    grid = Grid(
-        y, x, Geographic() if geographic else projection, angular, periodic, lat_name, lon_name, mapping
-    )
+    grid = Grid(y, x, Geographic() if geographic else projection, angular, periodic, lat_name, lon_name, mapping)
     if geographic or not (lat_name and lon_name):
         return grid
-    points, last = (
-        unit_vectors(*(_at_step(ds, n, dims, step) for n in (lat_name, lon_name))) for step in (0, -1)
-    )
+    points, last = (unit_vectors(*(_at_step(ds, n, dims, step) for n in (lat_name, lon_name))) for step in (0, -1))
     grid = replace(grid, moving=not np.allclose(points, last, atol=1e-6, equal_nan=True))
     if projection is not None:
         miss = np.linalg.norm(unit_vectors(*grid.lat_lon()) - points[:, : len(x)], axis=-1)
         if np.nanmedian(miss) < np.nanmedian(np.linalg.norm(np.diff(points, axis=0), axis=-1)) / 2:
             return grid
-        _log.warning(
-            "grid mapping %s disagrees with %s and %s, which are trusted", mapping, lat_name, lon_name
-        )
+        _log.warning("grid mapping %s disagrees with %s and %s, which are trusted", mapping, lat_name, lon_name)
     return _curvilinear(grid, points[:, : len(x)])
 
 
-def _in_degrees(
-    ds: xr.Dataset, y: str | None, x: str | None, mapping: str | None, roles: dict[str, Role]
-) -> bool:
+def _in_degrees(ds: xr.Dataset, y: str | None, x: str | None, mapping: str | None, roles: dict[str, Role]) -> bool:
     if (roles[str(y)], roles[str(x)]) == (Role.LATITUDE, Role.LONGITUDE):
         return True
     return mapping is not None and text(ds[mapping], "grid_mapping_name") == "latitude_longitude"
@@ -137,9 +127,7 @@ def _projection(ds: xr.Dataset, mapping: str, x_name: str) -> Projected | None:
     return Projected(crs, _METRES.get(units, metres) / metres)
 
 
-def _axis(
-    ds: xr.Dataset, dim: str, name: str | None, latitude: bool = False, longitude: bool = False
-) -> Axis:
+def _axis(ds: xr.Dataset, dim: str, name: str | None, latitude: bool = False, longitude: bool = False) -> Axis:
     if not ds.sizes[dim]:
         raise InputError(f"dimension {dim} is empty; there is nothing to refine")
     if name is None:
@@ -171,9 +159,7 @@ def _edges(ds: xr.Dataset, name: str, centres: np.ndarray, longitude: bool) -> n
     widths = offsets[:, 1] - offsets[:, 0]
     pairs = centres[:, None] + (offsets[:, ::-1] if centres[-1] < centres[0] else offsets)
     joined = (np.abs(pairs[1:, 0] - pairs[:-1, 1]) <= widths[1:] / 50).all()
-    enclosing = (
-        (widths > 0).all() and (offsets[:, 0] <= widths / 50).all() and (offsets[:, 1] >= -widths / 50).all()
-    )
+    enclosing = (widths > 0).all() and (offsets[:, 0] <= widths / 50).all() and (offsets[:, 1] >= -widths / 50).all()
     return np.r_[pairs[:, 0], pairs[-1, 1]] if joined and enclosing else None
 
 
@@ -182,9 +168,7 @@ def _widen(ds: xr.Dataset, axis: Axis, other: Axis) -> Axis:
     if len(axis) > 1 or axis.name is None or text(ds[axis.name], "bounds") in ds.variables:
         return axis
     if len(other) == 1:
-        raise InputError(
-            f"the grid is a single cell of unknown size; give {axis.name} bounds, or take a larger area"
-        )
+        raise InputError(f"the grid is a single cell of unknown size; give {axis.name} bounds, or take a larger area")
     return replace(axis, edges=axis.centres[0] + np.array([-0.5, 0.5]) * other.step)
 
 
@@ -215,13 +199,9 @@ def _why_no_grid(ds: xr.Dataset, roles: dict[str, Role]) -> str:
         return f"the input is an unstructured mesh (UGRID), not a grid; {_REMAP}"
     if any(text(v, "CDI_grid_type") == "spectral" for v in ds.variables.values()):
         return "the input holds spectral coefficients, not a grid; convert it with cdo sp2gp"
-    lat, lon = (
-        {ds[n].dims for n, r in roles.items() if r is role} for role in (Role.LATITUDE, Role.LONGITUDE)
-    )
+    lat, lon = ({ds[n].dims for n, r in roles.items() if r is role} for role in (Role.LATITUDE, Role.LONGITUDE))
     if shared := [dims for dims in lat & lon if len(dims) == 1]:
         what = ds.attrs.get("featureType", "stations, a track or a mesh")
         return f"the input is a list of points along {shared[0][0]} ({what}), not a grid; {_REMAP}"
     dims = ", ".join(map(str, ds.sizes)) or "none"
-    return (
-        f"no variable lies on a grid (dimensions: {dims}); name the horizontal ones lat and lon, or y and x"
-    )
+    return f"no variable lies on a grid (dimensions: {dims}); name the horizontal ones lat and lon, or y and x"

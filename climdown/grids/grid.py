@@ -69,16 +69,13 @@ class Grid:
         """What to index a field by so that it runs south to north and west to east, or back again."""
         rises = [axis.edges[-1] > axis.edges[0] for axis in (self.y, self.x)]
         if isinstance(self.placement, Curvilinear) and min(self.shape) > 1:
-            lat, lon = self.lat_lon(
-                *(np.array([(size - 1) // 2, size // 2 + size % 2]) for size in self.shape)
-            )
+            lat, lon = self.lat_lon(*(np.array([(size - 1) // 2, size // 2 + size % 2]) for size in self.shape))
             rises = [lat[1].sum() >= lat[0].sum(), ((lon[:, 1] - lon[:, 0] + 180) % 360 - 180).sum() >= 0]
         return slice(None, None, 1 if rises[0] else -1), slice(None, None, 1 if rises[1] else -1)
 
     def flipped(self, flips: tuple[slice, slice]) -> Grid:
         y, x = (
-            axis.reversed() if flip.step == -1 else axis
-            for axis, flip in zip((self.y, self.x), flips, strict=True)
+            axis.reversed() if flip.step == -1 else axis for axis, flip in zip((self.y, self.x), flips, strict=True)
         )
         return replace(self, y=y, x=x)
 
@@ -148,14 +145,10 @@ class Grid:
             return self.y.step, self.x.step
         rows, columns = (np.linspace(0, size - 1, min(size, 9)).astype(int) for size in self.shape)
         here, below, beside = (
-            unit_vectors(
-                *self.placement.to_earth(self.y_edges[rows + i, None], self.x.edges[None, columns + j])
-            )
+            unit_vectors(*self.placement.to_earth(self.y_edges[rows + i, None], self.x.edges[None, columns + j]))
             for i, j in ((0, 0), (1, 0), (0, 1))
         )
-        height, width = (
-            np.nanmedian(np.linalg.norm(p - here, axis=-1)) * EARTH_RADIUS for p in (below, beside)
-        )
+        height, width = (np.nanmedian(np.linalg.norm(p - here, axis=-1)) * EARTH_RADIUS for p in (below, beside))
         return float(height), float(width)
 
     def describe(self) -> str:

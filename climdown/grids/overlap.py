@@ -26,9 +26,7 @@ class Overlap:
     def between(cls, source: Grid, target: Grid) -> Overlap:
         if not share_axes(source, target):
             return cls((_by_polygons(source, target),), source.areas(), target.shape)
-        rows = [
-            np.sin(np.deg2rad(grid.y_edges)) if source.angular else grid.y_edges for grid in (source, target)
-        ]
+        rows = [np.sin(np.deg2rad(grid.y_edges)) if source.angular else grid.y_edges for grid in (source, target)]
         turns = (-720, -360, 0, 360, 720) if source.angular else (0,)
         columns = sum(_by_intervals(source.x.edges, target.x.edges + turn) for turn in turns)
         return cls((_by_intervals(*rows), sparse.csr_array(columns)), source.areas(), target.shape)
@@ -43,9 +41,7 @@ class Overlap:
 
     @staticmethod
     def _apply(parts: tuple[sparse.csr_array, ...], field: np.ndarray) -> np.ndarray:
-        return np.asarray(
-            parts[0] @ field.ravel() if len(parts) == 1 else (parts[1] @ (parts[0] @ field).T).T
-        )
+        return np.asarray(parts[0] @ field.ravel() if len(parts) == 1 else (parts[1] @ (parts[0] @ field).T).T)
 
 
 def _by_intervals(source: np.ndarray, target: np.ndarray) -> sparse.csr_array:
@@ -81,9 +77,7 @@ def _by_polygons(source: Grid, target: Grid) -> sparse.csr_array:
         first = [np.floor(p.min(0)).astype(int) for p in (y, x)]
         height, width = (np.ceil(p.max(0)).astype(int) - low for p, low in zip((y, x), first, strict=True))
         owner = np.arange(len(cells)).repeat(height * width)
-        i, j = np.divmod(
-            np.arange(len(owner)) - (np.cumsum(height * width) - height * width)[owner], width[owner]
-        )
+        i, j = np.divmod(np.arange(len(owner)) - (np.cumsum(height * width) - height * width)[owner], width[owner])
         i, j = i + first[0][owner], j + first[1][owner]
         area = _area_in_unit_square(y[:, owner] - i, x[:, owner] - j)
         j = j % columns if source.periodic else j

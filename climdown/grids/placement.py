@@ -77,9 +77,7 @@ class Curvilinear:
         row, column = (i.astype("f8") for i in np.divmod(self._tree.query(wanted)[1], len(self.x)))
         for _ in range(3):  # Newton steps from the nearest centre
             here = self._at(row, column)
-            down, along = (
-                (self._at(row + dy, column + dx) - here) / 1e-3 for dy, dx in ((1e-3, 0), (0, 1e-3))
-            )
+            down, along = ((self._at(row + dy, column + dx) - here) / 1e-3 for dy, dx in ((1e-3, 0), (0, 1e-3)))
             normal = np.cross(down, along)
             size = (normal * normal).sum(-1) + 1e-300
             row = row + ((np.cross(wanted - here, along) * normal).sum(-1) / size).clip(-1, 1)
@@ -110,9 +108,7 @@ class Curvilinear:
 
 def unit_vectors(lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
     phi, lam = np.deg2rad(lat, dtype="f8"), np.deg2rad(lon, dtype="f8")
-    return np.stack(
-        np.broadcast_arrays(np.cos(phi) * np.cos(lam), np.cos(phi) * np.sin(lam), np.sin(phi)), -1
-    )
+    return np.stack(np.broadcast_arrays(np.cos(phi) * np.cos(lam), np.cos(phi) * np.sin(lam), np.sin(phi)), -1)
 
 
 def lat_lon_of(points: np.ndarray) -> Pair:

@@ -69,6 +69,4 @@ def referenced(variable: xr.Variable, *attributes: str) -> list[str]:
 def bounds_names(ds: xr.Dataset) -> set[str]:
     """Variables that hold the edges of another."""
     named = {name for v in ds.variables.values() for name in referenced(v, "bounds", "climatology", "edges")}
-    return named | {
-        str(n) for n in ds.variables if re.search(r"(^|_)(bnds|bounds|vertices)(_|$)", str(n).lower())
-    }
+    return named | {str(n) for n in ds.variables if re.search(r"(^|_)(bnds|bounds|vertices)(_|$)", str(n).lower())}

@@ -51,9 +51,7 @@ def by_resolution(source: Grid, text: str) -> Target:
         raise InputError(f"{text!r} is not a resolution; write it like 0.1 (degrees), 5km or 500m")
     size, metres = float(match[1]), {"km": 1000.0, "m": 1.0}.get(match[2] or "")
     if source.placement is None and match[2]:
-        raise InputError(
-            "the grid has no place on Earth; give the resolution in its own units, or use --factor"
-        )
+        raise InputError("the grid has no place on Earth; give the resolution in its own units, or use --factor")
     if source.placement is not None and not source.angular and not metres:
         return onto(source, _covering(source, size))
     if source.angular or source.placement is None:
@@ -88,9 +86,7 @@ def onto(source: Grid, target: Grid) -> Target:
     if source.moving:
         raise InputError("the grid moves with time, so only a whole --factor can refine it")
     down, along = corner_places(source, target)
-    inside = (np.abs(down / len(source.y) - 0.5) <= 0.5 + 1e-9) & (
-        np.abs(along / len(source.x) - 0.5) <= 0.5 + 1e-9
-    )
+    inside = (np.abs(down / len(source.y) - 0.5) <= 0.5 + 1e-9) & (np.abs(along / len(source.x) - 0.5) <= 0.5 + 1e-9)
     if not inside.any():
         raise InputError("the target grid does not overlap the input; check its region")
     ratio = np.array([_cells_per_cell(places, inside) for places in (down, along)])
@@ -105,17 +101,11 @@ def onto(source: Grid, target: Grid) -> Target:
     for places, size, finer, used in zip(
         (down, along), source.shape, ratio, (inside.any(1), inside.any(0)), strict=True
     ):
-        places = (
-            np.broadcast_to(places, inside.shape)[inside] if min(places.shape) > 1 else places.ravel()[used]
-        )
+        places = np.broadcast_to(places, inside.shape)[inside] if min(places.shape) > 1 else places.ravel()[used]
         most = math.ceil(2 * finer - 1e-3)
-        factor.append(
-            next((k for k in range(1, most) if np.abs(places * k - np.round(places * k)).max() < 0.01), most)
-        )
+        factor.append(next((k for k in range(1, most) if np.abs(places * k - np.round(places * k)).max() < 0.01), most))
         margin = math.ceil(1 / finer)
-        cells.append(
-            slice(max(math.floor(places.min()) - margin, 0), min(math.ceil(places.max()) + margin, size))
-        )
+        cells.append(slice(max(math.floor(places.min()) - margin, 0), min(math.ceil(places.max()) + margin, size)))
     if source.periodic and (cells[1].start == 0 or cells[1].stop == len(source.x)):
         cells[1] = slice(0, len(source.x))
     return Target(target, (factor[0], factor[1]), False, *cells)
@@ -159,9 +149,7 @@ def _aligned(axis: Axis, edges: np.ndarray, step: float, periodic: bool) -> Axis
         first = round(axis.centres.min() / step) if shift else round(edges.min() / step)
         last = first + round(360 / step)
     if last - first > LARGEST_SIDE:
-        raise InputError(
-            f"that resolution needs {last - first:,} cells along {axis.dim}; ask for a coarser one"
-        )
+        raise InputError(f"that resolution needs {last - first:,} cells along {axis.dim}; ask for a coarser one")
     result = Axis.of_edges(axis.dim, (np.arange(first, last + 1) - shift) * step, axis.name)
     return result if edges[-1] > edges[0] else result.reversed()
 
@@ -170,9 +158,7 @@ def _covering(source: Grid, step: float) -> Grid:
     """A latitude-longitude grid around a projected or curvilinear one."""
     lat, lon = source.corners()
     if step * _METRES_PER_DEGREE * LARGEST_FACTOR < min(source.spacing):
-        raise InputError(
-            f"{step:g}° is over {LARGEST_FACTOR} times finer than the input ({source.describe()})"
-        )
+        raise InputError(f"{step:g}° is over {LARGEST_FACTOR} times finer than the input ({source.describe()})")
     ordered = np.sort(lon[np.isfinite(lon)] % 360)
     gaps = np.diff(ordered, append=ordered[0] + 360)
     periodic = bool(gaps.max() < 20)

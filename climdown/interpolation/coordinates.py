@@ -19,15 +19,9 @@ _UNITS = ("days", "hours", "minutes", "seconds")
 def on_schedule(ds: xr.Dataset, axis: TimeAxis, schedule: Schedule, fields: Collection[str]) -> xr.Dataset:
     """`ds` without those fields, and with all else along the axis brought to the new times."""
     old = ds.variables[axis.name]
-    outdated = {
-        n for v in ds.variables.values() if v.dims == old.dims for n in referenced(v, "bounds", "climatology")
-    }
-    along = {
-        n: v for n, v in ds.variables.items() if axis.dim in v.dims and n not in fields and n not in outdated
-    }
-    variables = {
-        name: _resampled(str(name), variable, axis, schedule.stamps) for name, variable in along.items()
-    }
+    outdated = {n for v in ds.variables.values() if v.dims == old.dims for n in referenced(v, "bounds", "climatology")}
+    along = {n: v for n, v in ds.variables.items() if axis.dim in v.dims and n not in fields and n not in outdated}
+    variables = {name: _resampled(str(name), variable, axis, schedule.stamps) for name, variable in along.items()}
     result = ds.drop_dims(axis.dim)
 
     written = old.dtype.kind not in "fiu" or not old.attrs.get("units") or "%" in str(old.attrs["units"])
@@ -46,9 +40,7 @@ def on_schedule(ds: xr.Dataset, axis: TimeAxis, schedule: Schedule, fields: Coll
     if schedule.edges is not None:
         attrs["bounds"] = bounds = old.attrs.get("bounds", f"{name}_bnds")
         edges = units.numbers(schedule.edges)
-        variables[bounds] = xr.Variable(
-            (axis.dim, free_name(result, "bnds", 2)), np.stack([edges[:-1], edges[1:]], 1)
-        )
+        variables[bounds] = xr.Variable((axis.dim, free_name(result, "bnds", 2)), np.stack([edges[:-1], edges[1:]], 1))
     if old.dtype.kind in "SUO":  # WRF's times as text
         texts = [f"{axis.units.format(stamp)}:00"[:19].replace("T", "_") for stamp in schedule.stamps]
         variables[axis.name] = xr.Variable(axis.dim, np.array(texts, "S19"), old.attrs, old.encoding)
@@ -80,9 +72,7 @@ def _resampled(name: str, variable: xr.Variable, axis: TimeAxis, stamps: np.ndar
     values = variable.values.astype("f8")
     slopes = np.diff(values) / np.diff(axis.seconds)
     slope = float(np.median(slopes))
-    clock = (
-        TimeUnits.of(variable) or variable.attrs.get("standard_name") == "forecast_period" or name == axis.dim
-    )
+    clock = TimeUnits.of(variable) or variable.attrs.get("standard_name") == "forecast_period" or name == axis.dim
     if clock and slope > 0:
         values = values[following] + slope * (stamps - axis.seconds[following])
     elif variable.dtype.kind == "f":

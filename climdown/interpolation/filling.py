@@ -57,10 +57,7 @@ class Filler:
             for name, s in self.series.items()
         }
         given = {name: values.reshape(len(values), -1, *grid.shape) for name, values in given.items()}
-        values = {
-            name: np.empty((made.stop - made.start, *given[name].shape[1:]), given[name].dtype)
-            for name in given
-        }
+        values = {name: np.empty((made.stop - made.start, *given[name].shape[1:]), given[name].dtype) for name in given}
         layers = (
             np.arange(first.field.variable[0].size // np.prod(grid.shape))
             .reshape(first.field.variable.shape[1:-2])[inner]
@@ -76,9 +73,7 @@ class Filler:
             }
             noise = self._noise(first, steps, layers, member, y, x)
             for name, result in self._fill(window, noise, steps, needed, made, setting).items():
-                values[name][..., grid.flips[0], grid.flips[1]][..., y.cells, x.cells] = result[
-                    ..., y.core, x.core
-                ]
+                values[name][..., grid.flips[0], grid.flips[1]][..., y.cells, x.cells] = result[..., y.core, x.core]
 
         drift: dict[str, Drift] = {
             name: drift_of(s, self.schedule, given[name], steps, values[name], made, times)
@@ -115,13 +110,9 @@ class Filler:
         intervals, edges = one.intervals[steps], self.schedule.edges[made.start : made.stop + 1]
         pieces = Pieces.of(one.intervals[needed], self.schedule.edges)
         pieces = replace(pieces, parents=pieces.parents + needed.start - steps.start)
-        per_second = (
-            1 / np.diff(intervals)[:, :, None, None] if one.timing is Timing.SUM else np.ones((1, 1, 1, 1))
-        )
+        per_second = 1 / np.diff(intervals)[:, :, None, None] if one.timing is Timing.SUM else np.ones((1, 1, 1, 1))
         tracks = {
-            n: Track(
-                v * per_second, intervals.mean(1), joined, intervals, self.series[n].field.quantity, setting
-            )
+            n: Track(v * per_second, intervals.mean(1), joined, intervals, self.series[n].field.quantity, setting)
             for n, v in given.items()
         }
         if self.cycle:
@@ -130,9 +121,7 @@ class Filler:
                 for n in (self.cycle.low, self.cycle.high)
             )
             mean = (
-                tracks[self.cycle.middle]
-                if self.cycle.middle
-                else replace(low, values=(low.values + high.values) / 2)
+                tracks[self.cycle.middle] if self.cycle.middle else replace(low, values=(low.values + high.values) / 2)
             )
             parts = dict(zip(self.cycle, daily_cycle(low, mean, high, pieces), strict=True))
         else:
@@ -142,10 +131,7 @@ class Filler:
                 else replace(tracks[name], values=tracks[name].values + noise * per_second)
             )
             parts = {name: split(seen, tracks[name].values, pieces, one.timing)}
-        return {
-            n: gather(parts[n], pieces, edges, s.timing, s.field.quantity.kind)
-            for n, s in self.series.items()
-        }
+        return {n: gather(parts[n], pieces, edges, s.timing, s.field.quantity.kind) for n, s in self.series.items()}
 
     def _needed(self, one: Series, times: slice) -> slice:
         """The input steps that bear directly on those times."""
@@ -171,35 +157,21 @@ class Filler:
     def _tiles(self, grid: Grid) -> list[tuple[Span, Span]]:
         halo, tile = (HALO, self.tile) if self.estimate else (0, None)
         rows, columns = (
-            [
-                Span.around(i, min(i + (tile or size), size), size, halo, periodic)
-                for i in range(0, size, tile or size)
-            ]
+            [Span.around(i, min(i + (tile or size), size), size, halo, periodic) for i in range(0, size, tile or size)]
             for size, periodic in zip(grid.shape, (False, grid.periodic), strict=True)
         )
         return [(y, x) for y in rows for x in columns]
 
     def _setting(self, one: Series, grid: Grid, y: Span, x: Span, member: int) -> Setting:
         lat, lon = grid.lat_lon(y.window, x.window) if grid.placement and one.axis.dated else (None, None)
-        terrain = (
-            self.terrain.on(grid, y.window, x.window)[:2]
-            if self.terrain and self.terrain.reaches(grid)
-            else None
-        )
-        return Setting(
-            self.estimate and partial(self.estimate, member=member), one.axis.units, lat, lon, terrain
-        )  # type: ignore[call-arg]
+        terrain = self.terrain.on(grid, y.window, x.window)[:2] if self.terrain and self.terrain.reaches(grid) else None
+        return Setting(self.estimate and partial(self.estimate, member=member), one.axis.units, lat, lon, terrain)  # type: ignore[call-arg]
 
-    def _noise(
-        self, one: Series, steps: slice, layers: np.ndarray, member: int, y: Span, x: Span
-    ) -> np.ndarray | None:
+    def _noise(self, one: Series, steps: slice, layers: np.ndarray, member: int, y: Span, x: Span) -> np.ndarray | None:
         if not self.ensemble.obs_noise or one.field.quantity.kind is Kind.CATEGORY:
             return None
         draws = [
-            [
-                self.ensemble.noise(f"{one.field.name} {step}", member, layer, y.window, x.window)
-                for layer in layers
-            ]
+            [self.ensemble.noise(f"{one.field.name} {step}", member, layer, y.window, x.window) for layer in layers]
             for step in range(steps.start, steps.stop)
         ]
         return np.float32(self.ensemble.obs_noise) * np.array(draws)
@@ -208,9 +180,7 @@ class Filler:
 def output_dtype(series: Series) -> np.dtype:
     """float32, unless the input is stored in a type that it would round: given steps come back bit for bit."""
     variable = series.field.variable
-    return (
-        np.dtype("f4") if "scale_factor" in variable.encoding else np.result_type(variable.dtype, np.float32)
-    )
+    return np.dtype("f4") if "scale_factor" in variable.encoding else np.result_type(variable.dtype, np.float32)
 
 
 def _instants(track: Track, targets: np.ndarray, noise: np.ndarray | None) -> np.ndarray:
@@ -234,9 +204,7 @@ def _instants(track: Track, targets: np.ndarray, noise: np.ndarray | None) -> np
             result[index] = np.nan
         elif quantity.lower > -np.inf or quantity.upper < np.inf:
             low, high = ends.min(0), ends.max(0)
-            result[index] = result[index].clip(
-                np.minimum(low, quantity.lower), np.maximum(high, quantity.upper)
-            )
+            result[index] = result[index].clip(np.minimum(low, quantity.lower), np.maximum(high, quantity.upper))
     return result
 
 
@@ -270,11 +238,6 @@ def _running_total(
     amounts = split(seen, adding.values, pieces, Timing.SUM) * pieces.lengths[:, None, None, None]
     for step, own in pieces.by_parent():
         (wanted,) = np.nonzero(between & (left == step))
-        sums = (
-            bases[step]
-            + sign[step] * amounts[own].cumsum(0)[np.searchsorted(pieces.ends[own], targets[wanted])]
-        )
-        result[wanted] = sums.clip(
-            np.minimum(bases[step], totals[step + 1]), np.maximum(bases[step], totals[step + 1])
-        )
+        sums = bases[step] + sign[step] * amounts[own].cumsum(0)[np.searchsorted(pieces.ends[own], targets[wanted])]
+        result[wanted] = sums.clip(np.minimum(bases[step], totals[step + 1]), np.maximum(bases[step], totals[step + 1]))
     return result

@@ -90,9 +90,7 @@ def plan_interpolation(ds: xr.Dataset, selection: Selection, request: Request) -
     if checkpoint and checkpoint.header.architecture == "modafno-nvidia":
         from climdown.interpolation.published import published_producer
 
-        producers.append(
-            published_producer(checkpoint, stored, series, schedules, request.device, request.ensemble)
-        )
+        producers.append(published_producer(checkpoint, stored, series, schedules, request.device, request.ensemble))
         model = find_checkpoint(DEFAULT_MODEL)  # for the variables that it does not know
     estimate = _estimator(model, request)
     terrain = read_terrain(request.static) if model and request.terrain else None
@@ -116,9 +114,7 @@ def plan_interpolation(ds: xr.Dataset, selection: Selection, request: Request) -
         tile_cells = math.prod(min(size, tile or size) + 2 * HALO for size in grid.shape)
         memory = max(
             memory,
-            40 * math.prod(chunks) * len(names)
-            + 50 * math.prod(chunks[1:])
-            + (3000 * tile_cells if estimate else 0),
+            40 * math.prod(chunks) * len(names) + 50 * math.prod(chunks[1:]) + (3000 * tile_cells if estimate else 0),
         )
 
     options = {
@@ -153,9 +149,7 @@ def _chunks(one: Series, schedule: Schedule, members: bool) -> tuple[int, ...]:
     """Whole input intervals at a time, so that few are worked out twice."""
     shape, count = one.field.variable.shape, len(schedule.stamps)
     ratio = (
-        max(round(np.median(np.diff(one.axis.seconds)) / np.median(np.diff(schedule.stamps))), 1)
-        if count > 1
-        else 1
+        max(round(np.median(np.diff(one.axis.seconds)) / np.median(np.diff(schedule.stamps))), 1) if count > 1 else 1
     )
     fields = max(_CHUNK_CELLS // math.prod(shape[-2:]), 1)
     inner = leading_chunks(shape[1:-2], fields // (4 * ratio))

@@ -61,9 +61,7 @@ class Published:
             slice(step, step + 2),
             float((target - times[step]) / (times[step + 1] - times[step])),
         )
-        given = {
-            name: load(s.field.variable[steps]).astype(output_dtype(s)) for name, s in self.series.items()
-        }
+        given = {name: load(s.field.variable[steps]).astype(output_dtype(s)) for name, s in self.series.items()}
         if fraction in (0, 1):
             values = {name: pair[int(fraction)][None] for name, pair in given.items()}
         else:
@@ -87,8 +85,7 @@ class Published:
         mean, std, static = (self.inputs[key] for key in ("mean", "std", "static"))
         mean, std = mean[:, None, None], std[:, None, None]
         states = [
-            (np.stack([given[name][(end, *level, *self.cells)] for name, level in self.channels]) - mean)
-            / std
+            (np.stack([given[name][(end, *level, *self.cells)] for name, level in self.channels]) - mean) / std
             for end in (0, 1)
         ]
         if any(np.isnan(state).any() for state in states):
@@ -98,9 +95,7 @@ class Published:
         lat, lon = first.field.grid.lat_lon(*(cells.ravel() for cells in self.cells))
         start = float(first.axis.units.solar_days(first.axis.seconds[step]))
         sun = [cos_zenith(start + share / 4, lat, lon) for share in (0, 1, fraction)]
-        places = np.broadcast_arrays(
-            *(f(np.deg2rad(angle)) for angle in (lat, lon) for f in (np.sin, np.cos))
-        )
+        places = np.broadcast_arrays(*(f(np.deg2rad(angle)) for angle in (lat, lon) for f in (np.sin, np.cos)))
         inputs = np.concatenate([*states, sun, places, static], dtype="f4")[None]
         device = choose_device(self.device_name, worker_index())
         with inference(device), mixed_precision(device):
@@ -121,18 +116,14 @@ def published_producer(
     if ensemble.members:
         raise InputError("NVIDIA's model makes no ensembles here; use the default model with --members")
     channels = _find_channels(ds, series)
-    own = {
-        name: series[name] for name, _ in reversed(channels)
-    }  # one with levels first: it sets the chunks' shape
+    own = {name: series[name] for name, _ in reversed(channels)}  # one with levels first: it sets the chunks' shape
     first = next(iter(own.values()))
     if any(
         s.field.grid is not first.field.grid
         or s.field.variable.dims not in (first.field.variable.dims, (first.axis.dim, *first.field.grid.dims))
         for s in own.values()
     ):
-        raise InputError(
-            "NVIDIA's model needs all its variables on one grid, one time axis and one set of levels"
-        )
+        raise InputError("NVIDIA's model needs all its variables on one grid, one time axis and one set of levels")
     if not first.axis.dated or (np.diff(first.axis.seconds)[first.joined] != 6 * HOUR).any():
         raise InputError("NVIDIA's model knows steps of 6 hours only; use the default model for this input")
     if others := [name for name in series if name not in own]:
@@ -140,9 +131,7 @@ def published_producer(
     choose_device(device)
     cells = _find_cells(first.field.grid, *checkpoint.header.config["inp_shape"])
     inputs = {
-        key.removeprefix("inputs/"): tensor
-        for key, tensor in checkpoint.tensors().items()
-        if key.startswith("inputs/")
+        key.removeprefix("inputs/"): tensor for key, tensor in checkpoint.tensors().items() if key.startswith("inputs/")
     }
     compute = Published(checkpoint, device, own, channels, cells, schedules[first.axis.dim], inputs)
     return Producer(
@@ -157,9 +146,7 @@ def _find_channels(ds: xr.Dataset, series: Mapping[str, Series]) -> list[Channel
     channels: list[Channel] = []
     absent = []
     for names in _SURFACE:
-        name = next(
-            (name for name in names if name in series and series[name].field.variable.ndim == 3), None
-        )
+        name = next((name for name in names if name in series and series[name].field.variable.ndim == 3), None)
         channels += [(name, ())] if name else []
         absent += [] if name else [names[0]]
     for name in _ALOFT:
@@ -170,18 +157,14 @@ def _find_channels(ds: xr.Dataset, series: Mapping[str, Series]) -> list[Channel
         absent += [name] if len(lacking) == len(_LEVELS) else [f"{name} at {level} hPa" for level in lacking]
         channels += [(name, (int(np.argmax(levels == level)),)) for level in _LEVELS if level not in lacking]
     if absent:
-        raise InputError(
-            f"NVIDIA's model also needs {', '.join(absent)}; add those, or use the default model"
-        )
+        raise InputError(f"NVIDIA's model also needs {', '.join(absent)}; add those, or use the default model")
     return channels
 
 
 def _find_cells(grid: Grid, rows: int, columns: int) -> tuple[np.ndarray, np.ndarray]:
     """The input's row and column for each of the model's, which run from 90°N southwards and from 0°E eastwards."""
     if grid.geographic and grid.periodic and len(grid.x) == columns and len(grid.y) - rows in (0, 1):
-        down, along = grid.locate(
-            90 - np.arange(rows)[:, None] * 180 / rows, np.arange(columns) * 360 / columns
-        )
+        down, along = grid.locate(90 - np.arange(rows)[:, None] * 180 / rows, np.arange(columns) * 360 / columns)
         if max(
             np.abs(places % 1 - 0.5).max() for places in (down, along)
         ) < 0.01 and 0 < down.min() <= down.max() < len(grid.y):

@@ -54,9 +54,7 @@ def read_series(
 ) -> tuple[xr.Dataset, dict[str, Series], list[Ordered]]:
     """The dataset cut and in order of time; its variables that have several steps; and daily temperatures that belong together."""
     ds, fields = select(_sorted(ds), selection)
-    timed = {
-        name: (f, f.time) for name, f in fields.items() if f.time is not None and len(f.time.seconds) > 1
-    }
+    timed = {name: (f, f.time) for name, f in fields.items() if f.time is not None and len(f.time.seconds) > 1}
     if not timed:
         raise InputError(
             "the input has one time step or none, or its times have no units like 'hours since 2024-01-01'; "
@@ -86,9 +84,7 @@ def read_series(
     series = {}
     for name, (field, axis) in timed.items():
         if field.grid.moving:
-            raise InputError(
-                "the grid moves with time, so a cell is not one place; remap it to a fixed grid first"
-            )
+            raise InputError("the grid moves with time, so a cell is not one place; remap it to a fixed grid first")
         joined, intervals = _joined(axis.seconds, max_gap), None
         if meanings[name].timing not in (Timing.INSTANT, Timing.RUNNING_TOTAL):
             intervals = intervals_of(axis, meanings[name].stamped_at_end, joined)
@@ -151,9 +147,7 @@ def report_gaps(series: Mapping[str, Series], schedule: Schedule) -> None:
             )
     instants = [name for name, s in series.items() if s.intervals is None]
     seconds = next(iter(series.values())).axis.seconds
-    if instants and (
-        outside := int(((schedule.stamps < seconds[0]) | (schedule.stamps > seconds[-1])).sum())
-    ):
+    if instants and (outside := int(((schedule.stamps < seconds[0]) | (schedule.stamps > seconds[-1])).sum())):
         _log.warning(
             "sums and means reach %d steps beyond the given times; there the instants (%s) are missing",
             outside,
@@ -187,19 +181,13 @@ def _joined(seconds: np.ndarray, max_gap: str | None) -> np.ndarray:
 
 
 def _sorted(ds: xr.Dataset) -> xr.Dataset:
-    shapes = {
-        (v.dims, str(v.attrs.get("coordinates"))): v for v in ds.data_vars.variables.values() if v.ndim >= 3
-    }
-    for axis in {
-        axis.dim: axis for variable in shapes.values() if (axis := time_axis(ds, variable))
-    }.values():
+    shapes = {(v.dims, str(v.attrs.get("coordinates"))): v for v in ds.data_vars.variables.values() if v.ndim >= 3}
+    for axis in {axis.dim: axis for variable in shapes.values() if (axis := time_axis(ds, variable))}.values():
         order = np.argsort(axis.seconds, kind="stable")
         if not np.isfinite(axis.seconds).all():
             raise InputError(f"some values of {axis.name} are missing; drop those steps first")
         if (repeated := np.diff(axis.seconds[order]) == 0).any():
             when = axis.units.format(axis.seconds[order][repeated.argmax()])
-            raise InputError(
-                f"the time {when} is repeated, so it is unclear which values hold; drop one of them first"
-            )
+            raise InputError(f"the time {when} is repeated, so it is unclear which values hold; drop one of them first")
         ds = ds if (np.diff(order) == 1).all() else ds.isel({axis.dim: order})
     return ds

@@ -39,8 +39,7 @@ class Pieces:
     def by_parent(self) -> list[tuple[int, slice]]:
         parents, firsts = np.unique(self.parents, return_index=True)
         return [
-            (int(p), slice(a, b))
-            for p, a, b in zip(parents, firsts, np.r_[firsts[1:], len(self.parents)], strict=True)
+            (int(p), slice(a, b)) for p, a, b in zip(parents, firsts, np.r_[firsts[1:], len(self.parents)], strict=True)
         ]
 
 
@@ -49,11 +48,7 @@ def split(track: Track, given: np.ndarray, pieces: Pieces, timing: Timing) -> np
     quantity = track.quantity
     if quantity.kind in (Kind.CATEGORY, Kind.DIRECTION) or track.setting.estimate is None:
         return np.asarray(given[pieces.parents], "f8")
-    course = (
-        track.sunshine(pieces.starts, pieces.ends)
-        if track.sunlit
-        else track.at((pieces.starts + pieces.ends) / 2)
-    )
+    course = track.sunshine(pieces.starts, pieces.ends) if track.sunlit else track.at((pieces.starts + pieces.ends) / 2)
     result = np.empty(course.shape)
     for parent, own in pieces.by_parent():
         whole = given[parent, ..., None].astype("f8")
@@ -62,12 +57,8 @@ def split(track: Track, given: np.ndarray, pieces: Pieces, timing: Timing) -> np
         share = (pieces.lengths[own] / pieces.lengths[own].sum())[None]
         if timing in (Timing.MAXIMUM, Timing.MINIMUM):
             peak = parts.max(-1, keepdims=True) if timing is Timing.MAXIMUM else parts.min(-1, keepdims=True)
-            parts = (parts - peak + whole).clip(
-                np.minimum(quantity.lower, whole), np.maximum(quantity.upper, whole)
-            )
-        elif (
-            track.sunlit
-        ):  # scaled, never shifted, so that night stays at zero; a net flux may count downwards
+            parts = (parts - peak + whole).clip(np.minimum(quantity.lower, whole), np.maximum(quantity.upper, whole))
+        elif track.sunlit:  # scaled, never shifted, so that night stays at zero; a net flux may count downwards
             sign = np.where(whole < 0, -1, 1)
             parts = sign * multiplicative(sign * parts, sign * whole, share)
         else:
@@ -76,9 +67,7 @@ def split(track: Track, given: np.ndarray, pieces: Pieces, timing: Timing) -> np
     return result
 
 
-def daily_cycle(
-    low: Track, mean: Track, high: Track, pieces: Pieces
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def daily_cycle(low: Track, mean: Track, high: Track, pieces: Pieces) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each piece's minimum, mean and maximum, on a curve with each day's own three.
 
     The curve is the sun's warmth between extremes that drift from day to day. It is stretched to touch both
@@ -97,20 +86,14 @@ def daily_cycle(
         drifting = under + (over - under) * shape
         shape = _unit(np.where(np.isnan(drifting).any(-1, keepdims=True), shape, drifting))
         share = (pieces.lengths[own] / pieces.lengths[own].sum())[None]
-        values = least + (most - least) * _bent(
-            shape, (target - least) / np.maximum(most - least, 1e-30), share
-        )
-        values = np.maximum(
-            at_most(additive(values - target, target, share), target, share, most, most), least
-        )
+        values = least + (most - least) * _bent(shape, (target - least) / np.maximum(most - least, 1e-30), share)
+        values = np.maximum(at_most(additive(values - target, target, share), target, share, most, most), least)
         # A piece reaches half-way to its neighbours; the day's own extremes lie in its warmest and coldest piece.
         padded = np.concatenate([values[..., :1], values, values[..., -1:]], -1)
         reach = np.stack([(padded[..., :-2] + values) / 2, values, (padded[..., 2:] + values) / 2])
         coldest, warmest = values == values.min(-1, keepdims=True), values == values.max(-1, keepdims=True)
         lowest = np.where(coldest, low.values[day, ..., None], reach.min(0)) + 0 * low.values[day, ..., None]
-        highest = (
-            np.where(warmest, high.values[day, ..., None], reach.max(0)) + 0 * high.values[day, ..., None]
-        )
+        highest = np.where(warmest, high.values[day, ..., None], reach.max(0)) + 0 * high.values[day, ..., None]
         lows[own], curve[own], highs[own] = (np.moveaxis(a, -1, 0) for a in (lowest, values, highest))
     return lows, curve, highs
 

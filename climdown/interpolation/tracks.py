@@ -61,9 +61,7 @@ class Track:
         result = self.values[np.where(fraction < 1, left, right)]
         between = (fraction > 0) & (fraction < 1)
         # Beyond a day, weather has forgotten where it was, and the model has seen no such steps.
-        modelled = (
-            between & (self.times[right] - self.times[left] <= DAY) & (self.setting.estimate is not None)
-        )
+        modelled = between & (self.times[right] - self.times[left] <= DAY) & (self.setting.estimate is not None)
         for i in np.nonzero(between & ~modelled)[0]:
             result[i] += (self.values[right[i]] - result[i]) * self.values.dtype.type(fraction[i])
         if modelled.any():
@@ -104,13 +102,9 @@ class Track:
         period, lower = self.quantity.period, self.quantity.lower
         first, second = self.values[left], self.values[np.minimum(left + 1, len(self.times) - 1)]
         turn = (second - first + period / 2) % period - period / 2
-        return np.asarray(
-            (first + turn * fraction[:, None, None, None] - lower) % period + lower, self.values.dtype
-        )
+        return np.asarray((first + turn * fraction[:, None, None, None] - lower) % period + lower, self.values.dtype)
 
-    def _estimate(
-        self, result: np.ndarray, targets: np.ndarray, left: np.ndarray, wanted: np.ndarray
-    ) -> None:
+    def _estimate(self, result: np.ndarray, targets: np.ndarray, left: np.ndarray, wanted: np.ndarray) -> None:
         """Intervals with equally many targets go through the model together."""
         assert self.setting.estimate is not None
         batches: defaultdict[int, list[Any]] = defaultdict(list)
@@ -126,10 +120,7 @@ class Track:
             frames = self.values[around].astype("f4", copy=False)
             frames[~present] = np.nan
             # Absent frames get times too, far enough out to keep the order.
-            hours = (
-                np.where(present, self.times[around] - self.times[steps, None], offsets * np.ptp(self.times))
-                / HOUR
-            )
+            hours = np.where(present, self.times[around] - self.times[steps, None], offsets * np.ptp(self.times)) / HOUR
             setting, nowhere = self.setting, np.zeros((1, 1))
             clips = Clips(
                 frames.swapaxes(1, 2).reshape(-1, FRAMES, *frames.shape[-2:]),

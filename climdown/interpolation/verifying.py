@@ -25,9 +25,7 @@ _CELLS_AT_ONCE = 1 << 23
 def verify(output: xr.Dataset, given: xr.Dataset, options: Mapping[str, Any]) -> list[Verdict]:
     _, series, _ = read_series(given, Selection(**options["selection"]), options["max_gap"])
     if not set(series) & set(output.variables):
-        raise InputError(
-            f"the output holds none of the input's {', '.join(series)}; is that the right input?"
-        )
+        raise InputError(f"the output holds none of the input's {', '.join(series)}; is that the right input?")
     verdicts = []
     for name, one in series.items():
         alike = {other: s for other, s in series.items() if s.axis.dim == one.axis.dim}
@@ -38,13 +36,9 @@ def verify(output: xr.Dataset, given: xr.Dataset, options: Mapping[str, Any]) ->
         elif (
             len(axis.seconds) != len(schedule.stamps)
             or np.abs(axis.seconds - schedule.stamps).max() > 1
-            or any(
-                variable.sizes.get(dim) != size for dim, size in list(one.field.variable.sizes.items())[1:]
-            )
+            or any(variable.sizes.get(dim) != size for dim, size in list(one.field.variable.sizes.items())[1:])
         ):
-            verdicts.append(
-                Verdict(name, "", Drift(), ("its times or its grid do not follow from this input",))
-            )
+            verdicts.append(Verdict(name, "", Drift(), ("its times or its grid do not follow from this input",)))
         else:
             verdicts.append(_verdict(one, schedule, variable.transpose(..., *one.field.variable.dims)))
     return verdicts
@@ -82,9 +76,7 @@ def _comparisons(one: Series, schedule: Schedule, own: slice) -> Iterator[tuple[
         _, inputs, outputs = np.intersect1d(
             one.axis.seconds, schedule.stamps[own], assume_unique=True, return_indices=True
         )
-        yield from (
-            (slice(i, i + 1), slice(o, o + 1)) for i, o in zip(inputs, outputs + own.start, strict=True)
-        )
+        yield from ((slice(i, i + 1), slice(o, o + 1)) for i, o in zip(inputs, outputs + own.start, strict=True))
         return
     _, inputs, outputs = np.intersect1d(
         one.intervals[:, 0], schedule.edges[own], assume_unique=True, return_indices=True
@@ -103,11 +95,7 @@ def _totals(
     one: Series, schedule: Schedule, given: np.ndarray, inputs: slice, values: np.ndarray, outputs: slice
 ) -> tuple[np.ndarray, np.ndarray]:
     given, values = given.astype("f8"), values.astype("f8")
-    if (
-        one.intervals is None
-        or schedule.edges is None
-        or one.field.quantity.kind in (Kind.CATEGORY, Kind.DIRECTION)
-    ):
+    if one.intervals is None or schedule.edges is None or one.field.quantity.kind in (Kind.CATEGORY, Kind.DIRECTION):
         return given[0], values[0]
     if one.timing is Timing.SUM:
         return given.sum(0), values.sum(0)
@@ -126,9 +114,7 @@ def _verdict(one: Series, schedule: Schedule, variable: xr.Variable) -> Verdict:
             )
             drift += Drift.of(found - expected, expected)
             faults |= (
-                {"its missing cells are not the input's"}
-                if (np.isnan(expected) != np.isnan(found)).any()
-                else set()
+                {"its missing cells are not the input's"} if (np.isnan(expected) != np.isnan(found)).any() else set()
             )
         at_once = max(_CELLS_AT_ONCE // source[0].size, 1)
         for start in range(0, count, at_once):

@@ -53,26 +53,18 @@ def as_cf(ds: xr.Dataset) -> xr.Dataset:
             kept = [n for n in dict.fromkeys(referenced(variable, key)) if n in ds.variables and n != name]
             if key == "coordinates":
                 kept = [
-                    n
-                    for n in kept
-                    if set(ds[n].dims) <= set(variable.dims) and n not in ds.dims and name not in edges
+                    n for n in kept if set(ds[n].dims) <= set(variable.dims) and n not in ds.dims and name not in edges
                 ]
             attrs = attrs | {key: " ".join(kept)} if kept else {k: v for k, v in attrs.items() if k != key}
         for key in ("grid_mapping", "cell_measures"):
             if key in attrs and not any(n in ds.variables for n in referenced(variable, key)):
                 del attrs[key]
-        if (
-            "flag_values" in attrs
-            and variable.dtype.kind in "fiu"
-            and not isinstance(attrs["flag_values"], str)
-        ):
+        if "flag_values" in attrs and variable.dtype.kind in "fiu" and not isinstance(attrs["flag_values"], str):
             attrs["flag_values"] = np.asarray(attrs["flag_values"], variable.dtype)
         exact = name in edges or name in ds.dims or name in auxiliary or role_of(str(name), variable)
         variables[name] = variable.copy(deep=False)
         variables[name].attrs = attrs
-        variables[name].encoding = {
-            "_FillValue": np.nan if variable.dtype.kind == "f" and not exact else None
-        }
+        variables[name].encoding = {"_FillValue": np.nan if variable.dtype.kind == "f" and not exact else None}
         if "char_dim_name" in variable.encoding:
             variables[name].encoding["char_dim_name"] = variable.encoding["char_dim_name"]
     gone = ("coordinates", "external_variables", "tracking_id", "conventions", *_STORAGE)

@@ -48,9 +48,7 @@ class Checkpoint:
     def tensors(self) -> dict[str, np.ndarray]:
         tensors = safetensors.numpy.load_file(self.path)
         if _digest(tensors) != _metadata(self.path).get("tensors_sha256"):
-            raise InputError(
-                f"{self.path} is damaged: its weights do not match their checksum; copy it again"
-            )
+            raise InputError(f"{self.path} is damaged: its weights do not match their checksum; copy it again")
         return tensors
 
 
@@ -65,9 +63,7 @@ def find_checkpoint(name: str | os.PathLike[str], task: str | None = None) -> Ch
     """The bundled checkpoint of that name, or the one at that path; refused unless it serves `task`."""
     path = bundled().get(str(name), Path(name))
     if not path.is_file():
-        raise InputError(
-            f"no model {str(name)!r}: give a checkpoint's path, or a name from `climdown models`"
-        )
+        raise InputError(f"no model {str(name)!r}: give a checkpoint's path, or a name from `climdown models`")
     metadata = _metadata(path)
     try:
         header = Header(*(metadata[key] for key in ("task", "architecture", "config", "training")))

@@ -22,21 +22,17 @@ REFERENCES = ("coordinates", "bounds", "climatology", "grid_mapping", "ancillary
 def combine(files: Sequence[Labelled]) -> xr.Dataset:
     """Files with the same variables follow each other in time; others are set side by side."""
     series: defaultdict[frozenset[Hashable], list[Labelled]] = defaultdict(list)
-    for label, ds in files:
+    for label, ds in sorted(files, key=lambda file: -len(_fields(file[1]))):  # the fullest keeps its names
         series[frozenset(_fields(ds))].append((label, ds))
     for (first, some), (second, others) in itertools.combinations(series.items(), 2):
         if shared := [
-            name
-            for name in first & second
-            if not _same(some[0][1].variables[name], others[0][1].variables[name])
+            name for name in first & second if not _same(some[0][1].variables[name], others[0][1].variables[name])
         ]:
             raise InputError(
                 f"{some[0][0]} and {others[0][0]} both hold {shared[0]}, but not the same other variables; "
                 "refine them separately, or give an output folder"
             )
-    return side_by_side(
-        [("", parts[0][1] if len(parts) == 1 else _in_time(parts)) for parts in series.values()]
-    )
+    return side_by_side([("", parts[0][1] if len(parts) == 1 else _in_time(parts)) for parts in series.values()])
 
 
 def side_by_side(parts: Sequence[Labelled]) -> xr.Dataset:
@@ -98,9 +94,7 @@ def _same(a: xr.Variable, b: xr.Variable) -> bool:
 def _fields(ds: xr.Dataset) -> list[Hashable]:
     auxiliary = bounds_names(ds).union(*(referenced(v, "coordinates") for v in ds.variables.values()))
     return [
-        n
-        for n, v in ds.data_vars.variables.items()
-        if v.ndim >= 2 and n not in auxiliary and not role_of(str(n), v)
+        n for n, v in ds.data_vars.variables.items() if v.ndim >= 2 and n not in auxiliary and not role_of(str(n), v)
     ]
 
 
@@ -124,18 +118,12 @@ def _in_time(files: Sequence[Labelled]) -> xr.Dataset:
         parts = [ds.variables.get(key, variable) for _, ds in files]
         across = [{d: n for d, n in part.sizes.items() if d != dim} for part in parts]
         odd = next(
-            (
-                i
-                for i, p in enumerate(parts)
-                if across[i] != across[0] or text(p, "units") != text(variable, "units")
-            ),
+            (i for i, p in enumerate(parts) if across[i] != across[0] or text(p, "units") != text(variable, "units")),
             None,
         )
         varies = any(dim in part.dims for part in parts) or (key in stepwise and not head[name].ndim)
         if odd is None and not varies:
-            odd = next(
-                (i for i, part in enumerate(parts) if variable.ndim <= 2 and not _close(part, variable)), None
-            )
+            odd = next((i for i, part in enumerate(parts) if variable.ndim <= 2 and not _close(part, variable)), None)
             varies, odd = (True, None) if odd is not None and not variable.ndim else (False, odd)
         if odd is not None:
             raise InputError(

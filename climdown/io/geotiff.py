@@ -23,9 +23,7 @@ def open_geotiff(path: Path) -> xr.Dataset:
         if raster.transform.b or raster.transform.d:
             raise InputError(f"{path} is rotated against its map; straighten it with gdalwarp first")
         palette = rasterio.enums.ColorInterp.palette in raster.colorinterp
-        raster.read(
-            1, window=((raster.height - 1, raster.height), (raster.width - 1, raster.width))
-        )  # truncated?
+        raster.read(1, window=((raster.height - 1, raster.height), (raster.width - 1, raster.width)))  # truncated?
     bands = rioxarray.open_rasterio(path.resolve(), mask_and_scale=True, cache=False)
     assert isinstance(bands, xr.DataArray)
     crs = bands.rio.crs
@@ -33,16 +31,12 @@ def open_geotiff(path: Path) -> xr.Dataset:
     ds = bands.to_dataset(name="band_data").reset_coords()
     variable = ds.variables["band_data"]
     variable.encoding = {
-        k: v
-        for k, v in variable.encoding.items()
-        if k in ("dtype", "scale_factor", "add_offset", "_FillValue")
+        k: v for k, v in variable.encoding.items() if k in ("dtype", "scale_factor", "add_offset", "_FillValue")
     }
     variable.attrs = {k: v for k, v in variable.attrs.items() if not k.startswith("STATISTICS_")}
     if not isinstance(variable.attrs.setdefault("long_name", path.stem), str):
         variable.attrs["long_name"] = ", ".join(map(str, variable.attrs["long_name"]))
-    variable.attrs |= ({"grid_mapping": "spatial_ref"} if crs else {}) | (
-        {"LAYER_TYPE": "thematic"} if palette else {}
-    )
+    variable.attrs |= ({"grid_mapping": "spatial_ref"} if crs else {}) | ({"LAYER_TYPE": "thematic"} if palette else {})
     ds["band"].attrs["long_name"] = "band"
     return ds
 
@@ -57,9 +51,7 @@ def require_raster(template: xr.Dataset) -> None:
         )
     uneven = any(np.ptp(np.diff(axis.edges)) > axis.step / 100 for axis in (grid.y, grid.x))
     if uneven or not (grid.geographic or hasattr(grid.placement, "crs")):
-        raise InputError(
-            "a GeoTIFF needs evenly spaced map coordinates; use --resolution or --like, or write NetCDF"
-        )
+        raise InputError("a GeoTIFF needs evenly spaced map coordinates; use --resolution or --like, or write NetCDF")
     if sum(template[name].size for name in grids) // np.prod(grid.shape) > np.iinfo("u2").max:
         raise InputError("a GeoTIFF holds at most 65535 fields; cut the period with --time, or write NetCDF")
 

@@ -46,9 +46,7 @@ def open_grib(path: Path) -> list[tuple[str, xr.Dataset]]:
             variable = ds.variables[name]
             fields += math.prod(variable.shape[:-2])
             variable.encoding = {}
-            variable.attrs = {
-                k: v for k, v in variable.attrs.items() if not k.startswith(_GRID_KEYS + _STALE)
-            }
+            variable.attrs = {k: v for k, v in variable.attrs.items() if not k.startswith(_GRID_KEYS + _STALE)}
             auxiliary = [str(n) for n in ds.data_vars if n not in (name, "crs")]
             variable.attrs["coordinates"] = " ".join(auxiliary)
             ds.attrs.pop("history", None)
@@ -67,9 +65,7 @@ def _on_grid(path: Path, ds: xr.Dataset, name: str) -> xr.Dataset:
     if form in ("reduced_gg", "reduced_ll") and "values" in ds.dims:
         return _expanded(path, ds, name, np.asarray(keys["pl"]))
     if "values" in ds.dims:
-        what = _NOT_GRIDS.get(
-            form, f"a grid of type {form}; remap it to rows and columns first (cdo remapcon)"
-        )
+        what = _NOT_GRIDS.get(form, f"a grid of type {form}; remap it to rows and columns first (cdo remapcon)")
         if "Nx" not in keys or keys["Nx"] * keys.get("Ny", 0) != ds.sizes["values"] or "latitude" not in ds:
             raise InputError(f"{path} holds {what}")
     mapping = _grid_mapping(keys)
@@ -125,9 +121,7 @@ def _grid_mapping(keys: dict) -> dict[str, object] | None:
 def _expanded(path: Path, ds: xr.Dataset, name: str, counts: np.ndarray) -> xr.Dataset:
     """A reduced grid as the full one, each row interpolated linearly in longitude."""
     if counts.sum() != ds.sizes["values"]:
-        raise InputError(
-            f"{path} is a regional cut of a reduced grid; convert it with cdo setgridtype,regular"
-        )
+        raise InputError(f"{path} is a regional cut of a reduced grid; convert it with cdo setgridtype,regular")
     counts = counts[counts > 0]
     starts = np.cumsum(counts) - counts
     variable, columns = ds.variables[name], int(counts.max())
@@ -174,9 +168,7 @@ def _one_time_axis(ds: xr.Dataset, name: str) -> xr.Dataset:
     times, steps = (a.ravel() for a in np.meshgrid(ds["time"].values, ds["step"].values, indexing="ij"))
     flat = ds.drop_dims(["time", "step"]).assign({name: series}).rename_dims(step="valid_time")
     flat = flat.assign_coords(valid_time=("valid_time", valid, ds["valid_time"].attrs))
-    flat = flat.assign(
-        time=("valid_time", times, ds["time"].attrs), step=("valid_time", steps, ds["step"].attrs)
-    )
+    flat = flat.assign(time=("valid_time", times, ds["time"].attrs), step=("valid_time", steps, ds["step"].attrs))
 
     def absent(index: int) -> bool:  # cfgrib pads the first and last forecast to full length
         return bool(np.isnan(load(series[index])).all())

@@ -24,9 +24,7 @@ class _Derived(BackendArray):
     read: Callable[[Key], np.ndarray]
 
     def __getitem__(self, key: indexing.ExplicitIndexer) -> np.ndarray:
-        return indexing.explicit_indexing_adapter(
-            key, self.shape, indexing.IndexingSupport.BASIC, self._basic
-        )
+        return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.BASIC, self._basic)
 
     def _basic(self, key: tuple[slice | int, ...]) -> np.ndarray:
         slices = tuple(k if isinstance(k, slice) else slice(k, k + 1 or None) for k in key)
@@ -43,16 +41,12 @@ def derived(
     """A variable with the attributes of `like`, whose values for a tuple of slices are `read(slices)`."""
     sizes = dict(like.sizes) if sizes is None else sizes
     array = _Derived(tuple(sizes.values()), np.dtype(like.dtype if dtype is None else dtype), read)
-    return xr.Variable(
-        tuple(sizes), indexing.LazilyIndexedArray(array), dict(like.attrs), dict(like.encoding)
-    )
+    return xr.Variable(tuple(sizes), indexing.LazilyIndexedArray(array), dict(like.attrs), dict(like.encoding))
 
 
 def load(variable: xr.Variable) -> np.ndarray:
     """The values, computed in this thread if they are a dask array: callers are workers already."""
-    return np.asarray(
-        variable.compute(scheduler="synchronous").values if variable.chunks else variable.values
-    )
+    return np.asarray(variable.compute(scheduler="synchronous").values if variable.chunks else variable.values)
 
 
 def joined(parts: Sequence[xr.Variable], dim: Hashable) -> xr.Variable:
@@ -64,9 +58,7 @@ def joined(parts: Sequence[xr.Variable], dim: Hashable) -> xr.Variable:
     return derived(parts[0], partial(_read_joined, tuple(parts), starts, tuple(sizes)), sizes, dtype)
 
 
-def _read_joined(
-    parts: Sequence[xr.Variable], starts: np.ndarray, dims: Sequence[Hashable], key: Key
-) -> np.ndarray:
+def _read_joined(parts: Sequence[xr.Variable], starts: np.ndarray, dims: Sequence[Hashable], key: Key) -> np.ndarray:
     steps = np.arange(*key[0].indices(int(starts[-1])))
     owners = np.searchsorted(starts, steps, "right") - 1
     pieces = []

@@ -60,9 +60,7 @@ def _classic_size(root: netCDF4.Dataset) -> int:
 
     def attributes(owner: Any) -> int:
         values = {name: owner.getncattr(name) for name in owner.ncattrs()}
-        return sum(
-            12 + len(n) + (len(v) if isinstance(v, str) else np.asarray(v).nbytes) for n, v in values.items()
-        )
+        return sum(12 + len(n) + (len(v) if isinstance(v, str) else np.asarray(v).nbytes) for n, v in values.items())
 
     header = 32 + attributes(root) + sum(8 + len(name) for name in root.dimensions)
     return header + sum(

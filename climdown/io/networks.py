@@ -27,9 +27,7 @@ _loading = threading.Lock()
 
 def build_network(architecture: str, config: Mapping[str, Any]) -> Any:
     if architecture not in ARCHITECTURES:
-        raise InputError(
-            f"this climdown knows no architecture {architecture!r}; upgrade it, or see `climdown models`"
-        )
+        raise InputError(f"this climdown knows no architecture {architecture!r}; upgrade it, or see `climdown models`")
     module, name = ARCHITECTURES[architecture].split(":")
     try:
         return getattr(importlib.import_module(module), name)(**config)

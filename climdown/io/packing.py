@@ -19,9 +19,7 @@ _FILL = 65535
 _SIDE = 1024
 
 
-def rewrite(
-    source: Path, target: Path, chunks: Chunks, packed: Collection[str], compress: bool, zarr: bool
-) -> None:
+def rewrite(source: Path, target: Path, chunks: Chunks, packed: Collection[str], compress: bool, zarr: bool) -> None:
     with xr.open_dataset(source, engine="netcdf4", **RAW) as opened, dask.config.set(scheduler="synchronous"):
         ds = as_cf(opened)
         for name in chunks:
@@ -53,9 +51,7 @@ def _packing(variable: xr.Variable) -> dict[str, Any]:
     """From the new values' own range. The least value is code 0 and comes back exactly, so dry stays dry."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        low, high = (
-            np.nan_to_num(float(limit)) for limit in dask.compute(variable.min().data, variable.max().data)
-        )
+        low, high = (np.nan_to_num(float(limit)) for limit in dask.compute(variable.min().data, variable.max().data))
     # A shade under the exact step, so that rounding never lifts the largest value above a bound.
     step = np.float32((high - low) / (_FILL - 1) * (1 - 1e-6)) or np.float32(1)
     return {

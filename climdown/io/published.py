@@ -45,9 +45,7 @@ def import_published(source: Path, output: Path) -> None:
         if not k.endswith("device_buffer")
     }
     with torch.device("meta"):
-        expected = {
-            name: tensor.shape for name, tensor in build_network(ARCHITECTURE, config).state_dict().items()
-        }
+        expected = {name: tensor.shape for name, tensor in build_network(ARCHITECTURE, config).state_dict().items()}
     if odd := sorted(set(expected.items()) ^ {(name, tensor.shape) for name, tensor in weights.items()}):
         raise InputError(f"the weights in {package} do not fit its own arguments, at {odd[0][0]}")
 
@@ -62,9 +60,7 @@ def import_published(source: Path, output: Path) -> None:
         for file, name in (("orography.nc", "Z"), ("land_sea_mask.nc", "LSM"))
     )
     tensors["inputs/static"] = np.stack([(height - height.mean()) / height.std(ddof=1), land]).astype("f4")
-    training = {
-        "description": f"NVIDIA's 73-variable model, imported from {package.name}; under NVIDIA's licence"
-    }
+    training = {"description": f"NVIDIA's 73-variable model, imported from {package.name}; under NVIDIA's licence"}
     save_checkpoint(output, Header("interpolate", ARCHITECTURE, config, training), tensors)
 
 

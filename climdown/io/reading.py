@@ -115,9 +115,7 @@ def _open_parts(path: Path, form: str | None) -> list[tuple[str, xr.Dataset]]:
         return [(Path(name).name, ds) for name, ds in groups.items()]
     if path.is_file() and not path.stat().st_size:
         raise InputError(f"{path} is empty; copy or download it again")
-    raise InputError(
-        f"{path} is not NetCDF, GRIB, Zarr, GeoTIFF or a zip of those; unpack or convert it first"
-    )
+    raise InputError(f"{path} is not NetCDF, GRIB, Zarr, GeoTIFF or a zip of those; unpack or convert it first")
 
 
 def _format(path: Path) -> str | None:
@@ -144,12 +142,8 @@ def _unpack(path: Path) -> Path:
     folder = scratch_folder() / path.name
     with zipfile.ZipFile(path) as archive:
         size = sum(member.file_size for member in archive.infolist())
-        if size > min(
-            shutil.disk_usage(folder.parent).free, max(_LARGEST_ZIP_RATIO * path.stat().st_size, 1 << 28)
-        ):
-            raise InputError(
-                f"{path} claims to unpack to {size / 1e9:.3g} GB; if that is right, unzip it yourself"
-            )
+        if size > min(shutil.disk_usage(folder.parent).free, max(_LARGEST_ZIP_RATIO * path.stat().st_size, 1 << 28)):
+            raise InputError(f"{path} claims to unpack to {size / 1e9:.3g} GB; if that is right, unzip it yourself")
         archive.extractall(folder)
     while len(inside := list(folder.iterdir())) == 1 and inside[0].is_dir():
         folder = inside[0]

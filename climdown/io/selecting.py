@@ -87,16 +87,12 @@ def _cut_period(ds: xr.Dataset, names: Sequence[str], first: str, last: str) -> 
     return ds
 
 
-def _cut_region(
-    ds: xr.Dataset, grid: Grid, west: float, south: float, east: float, north: float
-) -> xr.Dataset:
+def _cut_region(ds: xr.Dataset, grid: Grid, west: float, south: float, east: float, north: float) -> xr.Dataset:
     """The rows and columns that have a centre in the box. Longitudes come out in the box's convention."""
     if not -90 <= south < north <= 90:
         raise InputError("--bbox is WEST SOUTH EAST NORTH, with -90 <= SOUTH < NORTH <= 90")
     if grid.placement is None:
-        raise InputError(
-            "--bbox needs a grid with a place on Earth, and this one has no latitude and longitude"
-        )
+        raise InputError("--bbox needs a grid with a place on Earth, and this one has no latitude and longitude")
     lat, lon = grid.lat_lon()
     eastward = (lon - west + 1e-6) % 360 - 1e-6
     width = 360 if east - west >= 360 else (east - west) % 360
@@ -116,9 +112,7 @@ def _cut_region(
         columns = np.arange(columns[0], columns[-1] + 1)
     ds = ds.isel({grid.y.dim: _indexer(rows), grid.x.dim: _indexer(columns)})
     if grid.geographic and grid.x.name:
-        ds = ds.assign(
-            {grid.x.name: (grid.x.dim, np.round(west + eastward[0, columns], 9), ds[grid.x.name].attrs)}
-        )
+        ds = ds.assign({grid.x.name: (grid.x.dim, np.round(west + eastward[0, columns], 9), ds[grid.x.name].attrs)})
     return ds
 
 

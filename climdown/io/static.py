@@ -46,9 +46,7 @@ def read_terrain(sources: Sequence[Static], predictors: Sequence[str] = ()) -> T
     if absent := [name for name in predictors if all(name != found[0] for found in fields)]:
         raise InputError(f"the model needs the static predictor {absent[0]}, and --static gives {names}")
     if sources and height is None and land is None and not predictors:
-        raise InputError(
-            f"--static gives {names}, none of them a height or a land fraction; name them orog and sftlf"
-        )
+        raise InputError(f"--static gives {names}, none of them a height or a land fraction; name them orog and sftlf")
     extras = tuple(_predictor(next(found for found in fields if found[0] == name)) for name in predictors)
     return Terrain(height and _height(height), land and _land(land), extras)
 
@@ -77,9 +75,7 @@ def _find(fields: Sequence[_Found], standard_names: str, short_names: str) -> _F
 
 def _values(found: _Found) -> np.ndarray:
     _, variable, grid = found
-    return load(
-        variable.isel({d: 0 for d in variable.dims if d not in grid.dims}).transpose(*grid.dims)
-    ).astype("f4")
+    return load(variable.isel({d: 0 for d in variable.dims if d not in grid.dims}).transpose(*grid.dims)).astype("f4")
 
 
 def _height(found: _Found) -> StaticField:

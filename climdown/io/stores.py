@@ -113,12 +113,8 @@ class ZarrStore:
         empty, encoding = template.copy(), {}
         for name, size in chunks.items():
             variable = template.variables[name]
-            empty[name] = variable.copy(
-                data=dask.array.empty(variable.shape, dtype=variable.dtype, chunks=-1)
-            )
-            encoding[name] = {**variable.encoding, "chunks": size} | (
-                {} if compress else {"compressors": None}
-            )
+            empty[name] = variable.copy(data=dask.array.empty(variable.shape, dtype=variable.dtype, chunks=-1))
+            encoding[name] = {**variable.encoding, "chunks": size} | ({} if compress else {"compressors": None})
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             empty.to_zarr(path, zarr_format=2, compute=False, encoding=encoding, safe_chunks=False)
@@ -139,9 +135,7 @@ class ZarrStore:
     def _array(self, name: str) -> Any:
         import zarr
 
-        return zarr.open_array(self.path, path=name, mode="r+", zarr_format=2).with_config(
-            {"write_empty_chunks": True}
-        )
+        return zarr.open_array(self.path, path=name, mode="r+", zarr_format=2).with_config({"write_empty_chunks": True})
 
 
 def annotate_netcdf(path: Path, attributes: Attributes) -> None:

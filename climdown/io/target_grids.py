@@ -40,9 +40,8 @@ def read_target(like: str | Path | xr.Dataset) -> tuple[xr.Dataset, Grid]:
         if len(set(dims)) != 2:
             raise
     sizes = {dim: ds.sizes[dim] for dim in dims}
-    mapping = {
-        "grid_mapping": str(name) for name, v in ds.variables.items() if "grid_mapping_name" in v.attrs
-    }
+    names = [str(name) for name, v in ds.variables.items() if "grid_mapping_name" in v.attrs]
+    mapping = {"grid_mapping": names[0]} if names else {}
     ds = ds.assign(cells=(tuple(sizes), np.broadcast_to(np.float32(0), tuple(sizes.values())), mapping))
     return ds, find_grids(ds)["cells"]
 

@@ -24,9 +24,7 @@ def tidy(ds: xr.Dataset, missing: Sequence[float] = ()) -> xr.Dataset:
     """The dataset with every kind of missing value as NaN, lazily."""
     ds = ds.copy()
     for variable in ds.variables.values():
-        for name in [
-            n for n in variable.attrs if n.lower() in _SPELLINGS and n.lower() not in variable.attrs
-        ]:
+        for name in [n for n in variable.attrs if n.lower() in _SPELLINGS and n.lower() not in variable.attrs]:
             variable.attrs[name.lower()] = variable.attrs.pop(name)
     edges = bounds_names(ds)
     for name, variable in ds.data_vars.variables.items():
@@ -62,9 +60,7 @@ class _Mask:
         return np.where(bad, np.nan, values) if bad.any() else values
 
 
-def _masked(
-    name: str, variable: xr.Variable, missing: Sequence[float], sea: xr.Variable | None
-) -> xr.Variable:
+def _masked(name: str, variable: xr.Variable, missing: Sequence[float], sea: xr.Variable | None) -> xr.Variable:
     scale, offset = variable.encoding.get("scale_factor", 1), variable.encoding.get("add_offset", 0)
     stored = np.dtype(variable.encoding.get("dtype", variable.dtype))
     packed = stored.kind in "iu" and (scale != 1 or offset != 0)
@@ -96,12 +92,7 @@ def _masked(
     if packed and "flag_values" in attrs:  # flags among measurements mark where there is no measurement
         marks += [float(flag) * scale + offset for flag in np.ravel(attrs.pop("flag_values"))]
         attrs.pop("flag_meanings", None)
-    if (
-        "_FillValue" not in variable.encoding
-        and stored.name in _DEFAULT_FILL
-        and "units" in attrs
-        and not packed
-    ):
+    if "_FillValue" not in variable.encoding and stored.name in _DEFAULT_FILL and "units" in attrs and not packed:
         marks.append(_DEFAULT_FILL[stored.name])
     if variable.dtype.kind != "f" and not marks and (low, high) == (-_HUGE, _HUGE):
         return variable
@@ -129,9 +120,7 @@ def _merge_experiments(ds: xr.Dataset) -> xr.Dataset:
             versions = [variable.isel(expver=i) for i in order]
             merged[name] = derived(versions[0], partial(_first_present, versions))
             if "coordinates" in variable.attrs:
-                merged[name].attrs["coordinates"] = (
-                    text(variable, "coordinates").replace("expver", "").strip()
-                )
+                merged[name].attrs["coordinates"] = text(variable, "coordinates").replace("expver", "").strip()
     return merged
 
 

@@ -29,9 +29,7 @@ _HEAD = (_KNOTS**2, 2, 4, 2)  # spline coefficients, terrain slopes, weights of 
 
 class Prediction(NamedTuple):
     detail: Tensor  # (batch, rows, columns, parts): fine minus coarse, before the constraint
-    spread: (
-        Tensor  # (batch, 2, rows, columns): expected RMS error at factor 4, in all and at its finest scale
-    )
+    spread: Tensor  # (batch, 2, rows, columns): expected RMS error at factor 4, in all and at its finest scale
 
 
 class ResidualBlock(nn.Module):
@@ -67,16 +65,11 @@ class DFNO(nn.Module):
             nn.init.zeros_(parameter)
         self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
 
-    def forward(
-        self, fields: Fields, guides: Guides | None, factor: Factor, core: Core = WHOLE
-    ) -> Prediction:
-        """Refine the `core` of each field. On CUDA only the network's own layers run in half precision."""
+    def forward(self, fields: Fields, guides: Guides | None, factor: Factor, core: Core = WHOLE) -> Prediction:
+        """Refine the `core` of each field."""
         features = Features.of(fields, guides, len(self.predictors))
-        with mixed_precision(fields.values.device):
-            x = self.stem(features.channels).add_(self.family(fields.family)[:, :, None, None])
-            x = self.blocks(F.leaky_relu(x, 0.2, inplace=True))
-            x = self.head(self.fourier(x.permute(0, 2, 3, 1)))
-        knots, slopes, forms, spread, extra = x.float().split([*_HEAD, len(self.predictors)], -1)
+        x = self.layers(features.channels, fields.family)
+        knots, slopes, forms, spread, extra = x.split([*_HEAD, len(self.predictors)], -1)
 
         unit, scale = features.unit, features.scale * features.unit
         if fields.valid is not None:
@@ -98,6 +91,13 @@ class DFNO(nn.Module):
 
         spread = (spread[:, core[0], core[1]].clamp(-8, 4).exp() * scale[:, core[0], core[1], None]) / 2
         return Prediction(detail, spread.permute(0, 3, 1, 2))
+
+    def layers(self, channels: Tensor, family: Tensor) -> Tensor:
+        """All that is learned, giving (batch, rows, columns, outputs). On CUDA this alone runs in half precision."""
+        with mixed_precision(channels.device):
+            x = self.stem(channels).add_(self.family(family)[:, :, None, None])
+            x = self.blocks(F.leaky_relu(x, 0.2, inplace=True))
+            return self.head(self.fourier(x.permute(0, 2, 3, 1))).float()  # type: ignore[no-any-return]
 
 
 def finest_scale(field: Tensor) -> Tensor:

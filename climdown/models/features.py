@@ -58,9 +58,7 @@ class Features:
                 slopes = torch.cat([slopes, moments / guides.variance[0][:, 2:] / predictors], 1)
             imprint = slopes * guides.high
             residual = high - imprint.sum(1)
-            down, along = (
-                g - (slopes * h).sum(1) for g, h in zip((down, along), guides.gradient, strict=True)
-            )
+            down, along = (g - (slopes * h).sum(1) for g, h in zip((down, along), guides.gradient, strict=True))
 
         energy = residual * residual + 0.005 * high * high + 0.02 * (down * down + along * along)
         scale = (window_mean(energy, 1.5) + 1e-12).sqrt()

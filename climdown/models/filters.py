@@ -68,8 +68,6 @@ def _filter(field: Tensor, taps: tuple[float, ...], ramps: bool, margin: int = 0
 def _matrix(size: int, taps: tuple[float, ...], ramps: bool, margin: int, device: torch.device) -> Tensor:
     """Beyond the edges the field is mirrored; with `ramps`, through the edge value, so slopes go on."""
     reach = len(taps) // 2 + margin
-    padded = np.pad(
-        np.eye(size), ((reach, reach), (0, 0)), "reflect", reflect_type="odd" if ramps else "even"
-    )
+    padded = np.pad(np.eye(size), ((reach, reach), (0, 0)), "reflect", reflect_type="odd" if ramps else "even")
     matrix = sum(tap * padded[i : i + size + 2 * margin] for i, tap in enumerate(taps))
     return torch.tensor(matrix, dtype=torch.float32, device=device)

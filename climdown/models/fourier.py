@@ -72,8 +72,5 @@ def _transform(rows: int, columns: int, device: torch.device) -> _Transform:
     basis = np.stack([np.outer(hermite(ky, m), hermite(kx, n)) for m, n in _ORDERS])[:, None]
     matrices = along, down, down.conj().T / tall, (along * both_signs).T / wide, basis
     return _Transform(
-        *(
-            torch.tensor(m.astype("c8" if np.iscomplexobj(m) else "f4", order="C"), device=device)
-            for m in matrices
-        )
+        *(torch.tensor(m.astype("c8" if np.iscomplexobj(m) else "f4", order="C"), device=device) for m in matrices)
     )

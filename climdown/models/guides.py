@@ -46,9 +46,7 @@ class Guides:
         detail = cells[:, :, core[0], core[1]] - spline.unflatten(0, coarse.shape[:2])
         half = _smooth(fine[:, :2], _ROUGH * factor[0], -2)
         smooth = _smooth(half, _ROUGH * factor[1], -1)
-        rough = torch.stack(
-            [fine[:, 0] - half[:, 0], half[:, 0] - smooth[:, 0], fine[:, 1] - smooth[:, 1]], 1
-        )
+        rough = torch.stack([fine[:, 0] - half[:, 0], half[:, 0] - smooth[:, 0], fine[:, 1] - smooth[:, 1]], 1)
         return cls(
             coarse,
             high,

@@ -41,9 +41,7 @@ class Guess:
     changing: Tensor
     fractions: Tensor  # (batch, time)
     family: Tensor  # (batch,)
-    setting: (
-        Tensor  # (batch, 2): whether the frames are means over intervals, and the logarithm of their spacing
-    )
+    setting: Tensor  # (batch, 2): whether the frames are means over intervals, and the logarithm of their spacing
 
     def value(self, change: Tensor | None = None) -> Tensor:
         weights = self.weights[:, None] if change is None else change + self.weights[:, None]
@@ -71,9 +69,7 @@ class Interpolator(nn.Module):
             window=window,
             embed_model={"dim": embedding},
         )
-        self.steady = nn.Conv2d(
-            STEADY_CHANNELS, width, 4, 2, 1, bias=False
-        )  # overlapping, so that patches do not show
+        self.steady = nn.Conv2d(STEADY_CHANNELS, width, 4, 2, 1, bias=False)  # overlapping, so that patches do not show
         self.family = nn.Embedding(len(families), embedding)
         self.setting = nn.Linear(2, embedding, bias=False)
         for parameter in (self.afno.head.weight, self.family.weight):
@@ -86,9 +82,7 @@ class Interpolator(nn.Module):
         batch, times, rows, columns = guess.linear.shape
         padding = (0, columns % 2, 0, rows % 2)
         with mixed_precision(guess.linear.device):
-            tokens = self.afno.encode(F.pad(guess.changing.flatten(0, 1), padding)).unflatten(
-                0, (batch, times)
-            )
+            tokens = self.afno.encode(F.pad(guess.changing.flatten(0, 1), padding)).unflatten(0, (batch, times))
             tokens = tokens + self.steady(F.pad(guess.steady, padding)).permute(0, 2, 3, 1)[:, None]
             context = (self.family(guess.family) + self.setting(guess.setting)).repeat_interleave(times, 0)
             change = self.afno.decode(

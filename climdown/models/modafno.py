@@ -21,9 +21,7 @@ class ScaleShift(nn.Module):
     def __init__(self, embedding: int, width: int, runs: int) -> None:
         super().__init__()
         self.runs = runs
-        self.net = nn.Sequential(
-            nn.Linear(embedding, runs * width), nn.GELU(), nn.Linear(runs * width, runs * width)
-        )
+        self.net = nn.Sequential(nn.Linear(embedding, runs * width), nn.GELU(), nn.Linear(runs * width, runs * width))
 
     def forward(self, embedding: Tensor) -> tuple[Tensor, ...]:
         return self.net(embedding)[:, None].chunk(self.runs, -1)  # type: ignore[no-any-return]
@@ -51,9 +49,7 @@ class SpectralFilter(nn.Module):
         band = (..., slice(max(middle - kept, 0), middle + kept), slice(kept), slice(None))
         spectrum = torch.fft.rfft2(x.float(), dim=(-3, -2), norm="ortho")
         modes = spectrum[band]
-        hidden = modes.reshape(len(x), -1, width) @ _block_diagonal(self.w1) + torch.complex(
-            *self.b1.flatten(1)
-        )
+        hidden = modes.reshape(len(x), -1, width) @ _block_diagonal(self.w1) + torch.complex(*self.b1.flatten(1))
         if self.mode == "complex":
             a, b, c, d = self.scale_shift(embedding)
             hidden = hidden * torch.complex(1 + a, 1 + b) + torch.complex(c, d)
@@ -62,9 +58,7 @@ class SpectralFilter(nn.Module):
             hidden = hidden * (1 + scale) + torch.complex(shift, shift)
         hidden = torch.view_as_complex(torch.view_as_real(hidden).relu())
         result = hidden @ _block_diagonal(self.w2) + torch.complex(*self.b2.flatten(1))
-        result = torch.view_as_complex(F.softshrink(torch.view_as_real(result), self.threshold)).view(
-            modes.shape
-        )
+        result = torch.view_as_complex(F.softshrink(torch.view_as_real(result), self.threshold)).view(modes.shape)
         if modes.shape != spectrum.shape:
             whole = torch.zeros_like(spectrum)
             whole[band] = result
@@ -84,9 +78,7 @@ class ModulatedMLP(nn.Module):
             hidden = self.fc1(tokens)
         else:  # the scale and shift are folded into each sample's weights, which saves two passes over the tokens
             scale, shift = self.scale_shift(embedding)
-            hidden = torch.baddbmm(
-                self.fc1.bias * (1 + scale) + shift, tokens, self.fc1.weight.T * (1 + scale)
-            )
+            hidden = torch.baddbmm(self.fc1.bias * (1 + scale) + shift, tokens, self.fc1.weight.T * (1 + scale))
         return self.fc2(F.gelu(hidden)).view_as(x)  # type: ignore[no-any-return]
 
 
@@ -104,9 +96,7 @@ class Block(nn.Module):
 
 
 class TimeEmbedding(nn.Module):
-    def __init__(
-        self, max_time: float = 1.0, dim: int = 64, depth: int = 1, method: str = "sinusoidal"
-    ) -> None:
+    def __init__(self, max_time: float = 1.0, dim: int = 64, depth: int = 1, method: str = "sinusoidal") -> None:
         super().__init__()
         if method != "sinusoidal":
             raise ValueError(f"its time embedding is {method!r}, and only 'sinusoidal' is implemented")
@@ -158,9 +148,7 @@ class ModAFNO(nn.Module):
         self.blocks = nn.ModuleList(
             Block(
                 embed_dim,
-                SpectralFilter(
-                    embed_dim, num_blocks, mod_dim, mode, sparsity_threshold, hard_thresholding_fraction
-                ),
+                SpectralFilter(embed_dim, num_blocks, mod_dim, mode, sparsity_threshold, hard_thresholding_fraction),
                 ModulatedMLP(embed_dim, int(embed_dim * mlp_ratio), mod_dim, modulate_mlp),
             )
             for _ in range(depth)
@@ -189,9 +177,7 @@ class ModAFNO(nn.Module):
                 padded.unflatten(2, (-1, side)).unflatten(1, (-1, side)).transpose(2, 3).contiguous(),
                 embedding,
             )
-            tokens = squares.transpose(2, 3).reshape(padded.shape)[
-                :, lead : lead + rows, lead : lead + columns
-            ]
+            tokens = squares.transpose(2, 3).reshape(padded.shape)[:, lead : lead + rows, lead : lead + columns]
         cells = self.head(tokens).view(batch, rows, columns, *self.patch, -1)
         return cells.permute(0, 5, 1, 3, 2, 4).flatten(4).flatten(2, 3)  # type: ignore[no-any-return]
 

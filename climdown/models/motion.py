@@ -49,9 +49,7 @@ class Motion:
 
         early, late, inside = _meet(pair, weight, half)
         still = (pair[:, 1] - pair[:, 0]).square()
-        left, change = window_mean(
-            torch.stack([(late - early).square() * inside + still * (1 - inside), still]), 5.0
-        )
+        left, change = window_mean(torch.stack([(late - early).square() * inside + still * (1 - inside), still]), 5.0)
         explained = (1 - (left + 1e-9) / (change + 1e-9)).clamp(0, 1)
         full = F.interpolate(torch.cat([4 * half, explained[:, None]], 1), scale_factor=2, mode="bilinear")[
             ..., :rows, :columns

@@ -35,13 +35,7 @@ def first_guess(clips: Clips, device: torch.device, families: Sequence[str] = tu
     linear = torch.lerp(frames[:, BEFORE, None], frames[:, AFTER, None], fraction)
 
     offset = frames[:, BEFORE].nanmean((1, 2), keepdim=True)[:, None].nan_to_num(0.0)
-    unit = (
-        (frames[:, BEFORE : AFTER + 1] - offset)
-        .nan_to_num(0.0)
-        .abs()
-        .amax((1, 2, 3), keepdim=True)
-        .clamp_min(1e-30)
-    )
+    unit = (frames[:, BEFORE : AFTER + 1] - offset).nan_to_num(0.0).abs().amax((1, 2, 3), keepdim=True).clamp_min(1e-30)
     x = (frames - offset) / unit
     before, after = (
         fill_gaps(x[:, i], valid) if np.isnan(clips.frames[:, i]).any() else x[:, i] for i in (BEFORE, AFTER)
@@ -56,17 +50,13 @@ def first_guess(clips: Clips, device: torch.device, families: Sequence[str] = tu
     cycle_bends = _mix(bending[:, None] @ at_frames, waves[:, None]) * known[:, None]
     cycles = _mix(
         at_targets
-        - torch.lerp(
-            at_frames[:, :, BEFORE, None], at_frames[:, :, AFTER, None], fractions[:, None, :, None]
-        ),
+        - torch.lerp(at_frames[:, :, BEFORE, None], at_frames[:, :, AFTER, None], fractions[:, None, :, None]),
         waves[:, None],
     )
     pressure = (before + (offset / unit)[:, 0]).abs()[:, None] * (quantity.family is Family.PRESSURE)
     bends = raw_bends - pressure * cycle_bends[:, 3]
     size, phase, fit = _fit_cycle(bends, cycle_bends[:, 0] + cycle_bends[:, 1], cycle_bends[:, 2])
-    day_weight, shape_weight, phase_weight, bend_weight, fading_weight = _WEIGHTS.get(
-        quantity.family, _OTHER_WEIGHTS
-    )
+    day_weight, shape_weight, phase_weight, bend_weight, fading_weight = _WEIGHTS.get(quantity.family, _OTHER_WEIGHTS)
     bends = bends - size * (cycle_bends[:, 0] + shape_weight * cycle_bends[:, 1]) - phase * cycle_bends[:, 2]
     first, second = bends[:, BEFORE - 1 : BEFORE], bends[:, AFTER - 1 : AFTER]
     first, second = (
@@ -79,8 +69,7 @@ def first_guess(clips: Clips, device: torch.device, families: Sequence[str] = tu
     straight = torch.lerp(before[:, None], after[:, None], fraction)
     central = raw_bends[:, BEFORE - 1 : AFTER]
     scale = (
-        window_mean((after - before).square() + central.square().sum(1) / 8 + (size[:, 0] / 4).square(), 1.5)
-        + 1e-12
+        window_mean((after - before).square() + central.square().sum(1) / 8 + (size[:, 0] / 4).square(), 1.5) + 1e-12
     ).sqrt()[:, None]
     # What is new in the two frames against their neighbours, at small scales: it has faded by the middle.
     passing = central.sum(1, keepdim=True)
@@ -101,9 +90,7 @@ def first_guess(clips: Clips, device: torch.device, families: Sequence[str] = tu
 
     # Where motion explains nearly all of the change, what happens at a fixed place tells nothing more.
     moving, local = motion.explained.square(), 1 - motion.explained**6
-    weights = [weight * local for weight in (day_weight, shape_weight, phase_weight)] + [
-        torch.ones_like(local)
-    ]
+    weights = [weight * local for weight in (day_weight, shape_weight, phase_weight)] + [torch.ones_like(local)]
     weights += [
         bend_weight * local,
         bend_weight * local,
@@ -114,14 +101,13 @@ def first_guess(clips: Clips, device: torch.device, families: Sequence[str] = tu
 
     per_scale = 2 / scale
     level = ((straight + (offset - quantity.zero) / unit) * per_scale).nan_to_num(0.0)
-    sun = _sun_inputs(
-        clips, np.concatenate([clips.targets, clips.hours[:, BEFORE : AFTER + 1]], 1), device
-    ).expand(-1, -1, -1, *valid.shape[1:])
+    sun = _sun_inputs(clips, np.concatenate([clips.targets, clips.hours[:, BEFORE : AFTER + 1]], 1), device).expand(
+        -1, -1, -1, *valid.shape[1:]
+    )
     terrain = x.new_zeros(2, *valid.shape[1:]) if clips.terrain is None else to_device(clips.terrain, device)
     steady = [
         *(
-            torch.cat([(after - before)[:, None], central / 2, size, phase, first / 2, second / 2], 1)
-            * (per_scale / 2)
+            torch.cat([(after - before)[:, None], central / 2, size, phase, first / 2, second / 2], 1) * (per_scale / 2)
         ).unbind(1),
         fit,
         2 * motion.explained,
@@ -187,11 +173,7 @@ def _waves(clips: Clips, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
     strength, angle = (
         to_device(a.swapaxes(0, 1).astype("f4"), device) for a in (strength * (clips.days is not None), angle)
     )
-    waves = (
-        torch.cat([strength * angle.cos(), strength * angle.sin()], 1)
-        .expand(-1, -1, rows, columns)
-        .contiguous()
-    )
+    waves = torch.cat([strength * angle.cos(), strength * angle.sin()], 1).expand(-1, -1, rows, columns).contiguous()
 
     gains, response = np.zeros((4, len(orders)), complex), lagged(_LAG_HOURS)
     gains[0, 0], gains[1, 1:-1], gains[2, 0] = response[0], response[1:], 1j * response[0]
@@ -207,9 +189,7 @@ def _waves(clips: Clips, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
 
 def _fit_cycle(bends: Tensor, size: Tensor, phase: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Ridge regression of each cell's bends on the sun's, nearer frames counting more: two slopes and the share explained."""
-    nearness = (1 - (torch.arange(FRAMES - 2, device=bends.device) - (FRAMES - 3) / 2).abs() / 3.5)[
-        :, None, None
-    ]
+    nearness = (1 - (torch.arange(FRAMES - 2, device=bends.device) - (FRAMES - 3) / 2).abs() / 3.5)[:, None, None]
     size_weighted, phase_weighted = size * nearness, phase * nearness
     a, b, c = (
         (size_weighted * size).sum(1) + _RIDGE[0],
@@ -227,8 +207,7 @@ def _sun_inputs(clips: Clips, hours: np.ndarray, device: torch.device) -> Tensor
     if clips.days is None:
         return torch.zeros(*hours.shape, 2, 1, 1, device=device)
     declination, hour_angle = (
-        to_device(a.astype("f4"), device)[..., None, None]
-        for a in sun_position(clips.days[:, None] + hours / 24)
+        to_device(a.astype("f4"), device)[..., None, None] for a in sun_position(clips.days[:, None] + hours / 24)
     )
     lat, lon = (to_device(np.deg2rad(np.nan_to_num(a)).astype("f4"), device) for a in (clips.lat, clips.lon))
     swing, local = lat.cos() * declination.cos(), hour_angle + lon

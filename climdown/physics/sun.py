@@ -4,9 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-_AIR_MASS_POWER = (
-    1.2  # sunshine at the ground falls off faster than the cosine, since a low sun crosses more air
-)
+_AIR_MASS_POWER = 1.2  # sunshine at the ground falls off faster than the cosine, since a low sun crosses more air
 _SAMPLE_DAYS = 10 / 1440
 
 
@@ -31,8 +29,7 @@ def cos_zenith(days: float, lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
     declination, hour_angle = sun_position(np.asarray(days))
     phi = np.deg2rad(lat)
     return np.asarray(
-        np.sin(phi) * np.sin(declination)
-        + np.cos(phi) * np.cos(declination) * np.cos(hour_angle + np.deg2rad(lon))
+        np.sin(phi) * np.sin(declination) + np.cos(phi) * np.cos(declination) * np.cos(hour_angle + np.deg2rad(lon))
     )
 
 
@@ -40,14 +37,9 @@ def clear_sky(start: float, end: float, lat: np.ndarray, lon: np.ndarray) -> np.
     """The mean strength of the sun on a clear day from `start` to `end`: 1 with the sun overhead, 0 at night."""
     count = int(np.clip(np.ceil((end - start) / _SAMPLE_DAYS - 1e-6), 1, 72))
     # Over more than a day, an irrational stride visits all hours where an even one might see only a few.
-    places = (
-        (np.arange(count) + 0.5) / count
-        if end - start <= 1
-        else (np.arange(count) + 0.5) * (5**0.5 - 1) / 2 % 1
-    )
+    places = (np.arange(count) + 0.5) / count if end - start <= 1 else (np.arange(count) + 0.5) * (5**0.5 - 1) / 2 % 1
     strengths = (
-        cos_zenith(start + place * (end - start), lat, lon).astype("f4").clip(0)
-        ** np.float32(_AIR_MASS_POWER)
+        cos_zenith(start + place * (end - start), lat, lon).astype("f4").clip(0) ** np.float32(_AIR_MASS_POWER)
         for place in places
     )
     return np.asarray(sum(strengths) / np.float32(count))

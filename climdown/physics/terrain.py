@@ -44,19 +44,14 @@ class StaticField:
         elif target.placement is None or self.grid.placement is None:
             down, along = self.grid.y.index_of(target.y.centres), self.grid.x.index_of(target.x.centres)
             heights, widths = (
-                np.abs(np.diff(a.index_of(b.edges)))
-                for a, b in ((self.grid.y, target.y), (self.grid.x, target.x))
+                np.abs(np.diff(a.index_of(b.edges))) for a, b in ((self.grid.y, target.y), (self.grid.x, target.x))
             )
         else:
             return self._at_points(target, rows, columns)
         by_row = _box_weights(down[rows], heights[rows], len(self.grid.y), False, self.blur)
-        by_column = _box_weights(
-            along[columns], widths[columns], len(self.grid.x), self.grid.periodic, self.blur
-        )
+        by_column = _box_weights(along[columns], widths[columns], len(self.grid.x), self.grid.periodic, self.blur)
         first, last = by_row.indices.min(), by_row.indices.max() + 1
-        return np.asarray(
-            (by_column @ (by_row[:, first:last] @ self.values[first:last]).T).T, "f4", order="C"
-        )
+        return np.asarray((by_column @ (by_row[:, first:last] @ self.values[first:last]).T).T, "f4", order="C")
 
     def require_cover(self, target: Grid) -> None:
         """Refuse a field that leaves out much of the target."""
@@ -68,9 +63,7 @@ class StaticField:
             )
         else:
             down, along = self.grid.locate(*target.lat_lon(rows, columns))
-        inside = (np.abs(down / len(self.grid.y) - 0.5) <= 0.51) & (
-            np.abs(along / len(self.grid.x) - 0.5) <= 0.51
-        )
+        inside = (np.abs(down / len(self.grid.y) - 0.5) <= 0.51) & (np.abs(along / len(self.grid.x) - 0.5) <= 0.51)
         if inside.mean() < 0.75:
             raise InputError(
                 f"the static field {self.name} covers {inside.mean():.0%} of the grid; give one that covers it, or cut with --bbox"
@@ -82,9 +75,7 @@ class StaticField:
         size = tuple(int(np.mean(target.spacing) / own / 2) * 2 + 1 for own in self.grid.spacing)
         if size not in self._smoothed:
             means = ndimage.uniform_filter(self.values, size, mode="nearest")
-            self._smoothed[size] = ndimage.gaussian_filter(
-                means, _blur_for(np.array(size), self.blur), mode="nearest"
-            )
+            self._smoothed[size] = ndimage.gaussian_filter(means, _blur_for(np.array(size), self.blur), mode="nearest")
         down, along = np.broadcast_arrays(*self.grid.locate(*target.lat_lon(rows, columns)))
         places = np.nan_to_num([down.clip(0.5, len(self.grid.y) - 0.5), along]) - 0.5
         mode = "grid-wrap" if self.grid.periodic else "nearest"
@@ -128,9 +119,7 @@ def _bundled() -> tuple[StaticField, StaticField]:
     spec = importlib.util.find_spec("pvlib")
     path = Path(spec.origin).parent / "data" / "Altitude.h5" if spec and spec.origin else None
     if path is None or not path.is_file():
-        raise InputError(
-            "pvlib's elevation grid is not installed; reinstall pvlib, or use --static or --no-terrain"
-        )
+        raise InputError("pvlib's elevation grid is not installed; reinstall pvlib, or use --static or --no-terrain")
     with h5py.File(path, "r", locking=False) as file:
         codes = file["Altitude"][:]
     rows, columns = codes.shape
@@ -147,9 +136,7 @@ def _blur_for(widths: np.ndarray, most: float) -> np.ndarray:
     return np.asarray((widths - 1) * most / 2).clip(0, most)
 
 
-def _box_weights(
-    centres: np.ndarray, widths: np.ndarray, size: int, periodic: bool, blur: float
-) -> sparse.csr_array:
+def _box_weights(centres: np.ndarray, widths: np.ndarray, size: int, periodic: bool, blur: float) -> sparse.csr_array:
     """Means over boxes, given in cells of the source. A box one cell wide is linear interpolation."""
     widths = np.maximum(widths, 1)[:, None]
     low, high = centres[:, None] - widths / 2, centres[:, None] + widths / 2

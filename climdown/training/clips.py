@@ -135,16 +135,13 @@ class Series:
     ) -> np.ndarray:
         """Running totals come as the amount of each step."""
         safe = steps.clip(0, len(self.runs) - 1)
-        present = (
-            (steps >= within.start) & (steps < within.stop) & (self.runs[safe] == self.runs[starts, None])
-        )
+        present = (steps >= within.start) & (steps < within.stop) & (self.runs[safe] == self.runs[starts, None])
         values = self.source.values[safe, layers[:, None], window[0], window[1]]
         if self.meaning.timing is Timing.RUNNING_TOTAL:
             earlier = (safe - 1).clip(0)
             fresh = self.meaning.resets & (self.axis.seconds[earlier] % DAY == 0)
             values = (
-                values
-                - self.source.values[earlier, layers[:, None], window[0], window[1]] * ~fresh[..., None, None]
+                values - self.source.values[earlier, layers[:, None], window[0], window[1]] * ~fresh[..., None, None]
             )
             values, present = values.clip(self.source.field.quantity.lower), present & (steps > 0)
         return np.where(present[..., None, None], values, np.float32("nan"))
@@ -177,9 +174,7 @@ def draw_simulated(rng: np.random.Generator, source: Source, cells: int) -> Less
         field = source.values[rng.integers(len(source.values)), rng.integers(source.values.shape[1])]
         patches = [_patch(rng, field) for _ in range(3)]
         speed = rng.uniform(0, 1) ** 1.5 * 22
-        flow = rng.normal(0, speed / 1.5, (2, 1, 1)) + np.tensordot(
-            rng.normal(0, speed / 120, (2, 2)), grid, 1
-        )
+        flow = rng.normal(0, speed / 1.5, (2, 1, 1)) + np.tensordot(rng.normal(0, speed / 120, (2, 2)), grid, 1)
         turning, fixed = (
             rng.uniform(0, 1) ** 2 * 1.3,
             rng.choice([0, rng.uniform(0, 1)]) * ndimage.map_coordinates(patches[2], grid + 48, order=1),

@@ -49,14 +49,10 @@ class Cropper:
                 for pooling in recipe.pools
             ]
             options = [
-                o
-                for o in options
-                if len(part.values) and min(o[2:]) >= (FEWEST_CELLS if o[1] == 1 else recipe.crop)
+                o for o in options if len(part.values) and min(o[2:]) >= (FEWEST_CELLS if o[1] == 1 else recipe.crop)
             ]
             for factor, pooling, rows, columns in options:
-                self.kinds[factor, rows, columns].append(
-                    (part, pooling, part.source.rule.weight / len(options))
-                )
+                self.kinds[factor, rows, columns].append((part, pooling, part.source.rule.weight / len(options)))
         if not self.kinds:
             side = FEWEST_CELLS * min(recipe.factors)
             raise InputError(
@@ -98,9 +94,7 @@ class Cropper:
         guides = None if maps is None else pool(maps[:, rows, columns], pooling)[:, down, along]
         return Crop(coarse, fine, guides, source.field.quantity)
 
-    def _draw(
-        self, rng: np.random.Generator, part: Part, factor: int, pooling: int, size: tuple[int, int]
-    ) -> Crop:
+    def _draw(self, rng: np.random.Generator, part: Part, factor: int, pooling: int, size: tuple[int, int]) -> Crop:
         """One of a few random places, preferring lively ones, since those make most of a field's error."""
         source, (steps, layers, *shape) = part.source, part.values.shape
         aligned = factor if source in self.pairs or not self.recipe.augment else 1
@@ -110,9 +104,7 @@ class Cropper:
                 rng.integers((n - s * factor * pooling) // aligned + 1) * aligned
                 for n, s in zip(shape, size, strict=True)
             ]
-            rows, columns = (
-                slice(start, start + s * factor * pooling) for start, s in zip(starts, size, strict=True)
-            )
+            rows, columns = (slice(start, start + s * factor * pooling) for start, s in zip(starts, size, strict=True))
             places.append((part.steps.start + rng.integers(steps), rng.integers(layers), rows, columns))
             glance = source.values[places[-1]][:: factor * pooling, :: factor * pooling]
             liveliness.append(float(np.nansum(np.diff(glance, 2).astype("f8") ** 2)))

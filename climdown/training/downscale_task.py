@@ -56,9 +56,7 @@ class DownscaleTask:
         )
         held_out = {part.source.label: self._held_out(part) for _, part in self.splits}
         self.held_out = {
-            label: (crops, error)
-            for label, crops in held_out.items()
-            if crops and (error := self.plain_error(crops))
+            label: (crops, error) for label, crops in held_out.items() if crops and (error := self.plain_error(crops))
         }
         if not self.held_out:
             raise InputError(
@@ -72,11 +70,7 @@ class DownscaleTask:
         usable = size.flatten() > 1e-25
         size = size.clamp_min(1e-25)
         error = outcome.error / size
-        cost = (
-            error.square().mean((1, 2, 3))
-            if self.recipe.loss == "l2"
-            else error.abs().mean((1, 2, 3)).square()
-        )
+        cost = error.square().mean((1, 2, 3)) if self.recipe.loss == "l2" else error.abs().mean((1, 2, 3)).square()
         if self.recipe.constraint == "soft":
             cost = cost + _SOFT_WEIGHT * (outcome.drift / size).square().mean((1, 2, 3))
         # The logarithm makes each crop count by its relative gain, whatever its units and smoothness.
@@ -97,8 +91,7 @@ class DownscaleTask:
 
     def run(self, crops: Sequence[Crop], factor: int) -> Outcome:
         coarse, fine = (
-            to_device(np.stack([getattr(crop, key) for crop in crops]), self.device)
-            for key in ("coarse", "fine")
+            to_device(np.stack([getattr(crop, key) for crop in crops]), self.device) for key in ("coarse", "fine")
         )
         guides, known = None, next((crop.guides for crop in crops if crop.guides is not None), None)
         if known is not None:
@@ -116,8 +109,7 @@ class DownscaleTask:
         # In multiples of each crop's own size, so that the gradients of tiny fluxes stay finite.
         units = parent.abs().amax((1, 2, 3), keepdim=True).clamp_min(1e-20)
         bounds = [
-            (c.quantity.lower / u, c.quantity.upper / u)
-            for c, u in zip(crops, units.flatten().tolist(), strict=True)
+            (c.quantity.lower / u, c.quantity.upper / u) for c, u in zip(crops, units.flatten().tolist(), strict=True)
         ]
         result = units * torch.stack(
             [
@@ -126,9 +118,7 @@ class DownscaleTask:
             ]
         )
         drift = (result - parent).mean(-1, keepdim=True) * valid[..., :1]
-        return Outcome(
-            detail, (result - truth) * valid, (parent - truth) * valid, drift, spread, valid.all(-1)
-        )
+        return Outcome(detail, (result - truth) * valid, (parent - truth) * valid, drift, spread, valid.all(-1))
 
     def plain_error(self, crops: Sequence[Crop]) -> float:
         """Bicubic's sum of squared errors."""
@@ -137,9 +127,7 @@ class DownscaleTask:
             torch.from_numpy(np.stack([c.fine for c in crops])),
         )
         factor = self.factor, self.factor
-        error = plain_detail("bicubic", coarse, factor) + (
-            coarse[..., None] - split_cells(fine, factor).numpy()
-        )
+        error = plain_detail("bicubic", coarse, factor) + (coarse[..., None] - split_cells(fine, factor).numpy())
         return float(np.nansum(error.astype("f8") ** 2))
 
     def _held_out(self, part: Part) -> list[Crop]:
@@ -170,6 +158,4 @@ def _spread_cost(error: Tensor, spread: Tensor, valid: Tensor) -> Tensor:
     seen = torch.stack([error.square().mean(-1), finest.square().mean(-1)], 1)
     expected = spread.square() + 1e-6
     # Capped, since one outlier would otherwise swamp the gradient of a whole batch.
-    return ((expected.log() + torch.minimum(seen, 50 * expected.detach()) / expected) * valid[:, None]).mean(
-        (1, 2, 3)
-    )
+    return ((expected.log() + torch.minimum(seen, 50 * expected.detach()) / expected) * valid[:, None]).mean((1, 2, 3))

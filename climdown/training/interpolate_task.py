@@ -68,10 +68,7 @@ class InterpolateTask:
     def validate(self) -> dict[str, float]:
         with torch.no_grad():
             errors = {label: self._errors(lesson) for label, lesson in self.held_out.items()}
-        return {
-            label: float(error.double().norm() / plain.double().norm())
-            for label, (error, plain) in errors.items()
-        }
+        return {label: float(error.double().norm() / plain.double().norm()) for label, (error, plain) in errors.items()}
 
     def finish(self) -> None:
         return None
@@ -114,6 +111,4 @@ def _validation_lesson(series: Series, part: Part) -> Lesson | None:
     count = int(np.clip(_VALIDATION_CELLS // (min(rows, 96) * min(columns, 96)), 4, 32))
     picks = np.random.default_rng(0).permutation(len(starts) * layers)[:count]
     inner = np.tile(np.arange(1, ratio, max(ratio // 6, 1)), (len(picks), 1))
-    return series.lesson(
-        starts[picks // layers], picks % layers, ratio, slice(0, len(series.runs)), window, inner
-    )
+    return series.lesson(starts[picks // layers], picks % layers, ratio, slice(0, len(series.runs)), window, inner)

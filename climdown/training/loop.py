@@ -95,17 +95,13 @@ class Trainer:
         """One update; False if the batch had to be skipped."""
         status = self.status
         status.step += 1
-        loss = self.task.loss(
-            np.random.default_rng([self.recipe.seed, status.step, self.ranks.rank]), status.progress
-        )
+        loss = self.task.loss(np.random.default_rng([self.recipe.seed, status.step, self.ranks.rank]), status.progress)
         (loss * _LOSS_SCALE).backward()
         self.ranks.average_gradients(self.task.network)
         if not torch.nn.utils.clip_grad_norm_(self.task.network.parameters(), _LOSS_SCALE).isfinite():
             self.task.network.zero_grad()
             return False
-        self.optimiser.step(
-            self.recipe.learning_rate * min(status.step / 50, 1.02 - status.progress), status.step
-        )
+        self.optimiser.step(self.recipe.learning_rate * min(status.step / 50, 1.02 - status.progress), status.step)
         for name, tensor in self.weights.items():
             self.average[name].lerp_(tensor, max(20 / (status.step + 19), 0.002))
         return True
@@ -150,9 +146,7 @@ class Trainer:
             "validation_by_field": status.by_field,
         }
         tensors = {name: tensor.cpu().numpy() for name, tensor in self.best.items()}
-        save_checkpoint(
-            self.output, replace(header, training={**header.training, **result}), tensors | dict(extra)
-        )
+        save_checkpoint(self.output, replace(header, training={**header.training, **result}), tensors | dict(extra))
 
     def _save_state(self) -> None:
         if not self.ranks.rank:
@@ -168,9 +162,7 @@ class Trainer:
             "best": self.best,
             "optimiser": self.optimiser.state,
         }
-        return {
-            f"{group}.{name}": tensor for group, tensors in groups.items() for name, tensor in tensors.items()
-        }
+        return {f"{group}.{name}": tensor for group, tensors in groups.items() for name, tensor in tensors.items()}
 
     def _identity(self) -> dict[str, object]:
         return {key: self.task.header.training[key] for key in ("recipe", "data")}

@@ -17,9 +17,7 @@ class Optimiser:
 
     def __init__(self, network: nn.Module) -> None:
         self.parameters = dict(network.named_parameters())
-        self.state = {
-            f"{moment}.{name}": torch.zeros_like(p) for name, p in self.parameters.items() for moment in "mv"
-        }
+        self.state = {f"{moment}.{name}": torch.zeros_like(p) for name, p in self.parameters.items() for moment in "mv"}
 
     @torch.no_grad()
     def step(self, rate: float, count: int) -> None:
@@ -41,9 +39,7 @@ class Optimiser:
                 )
             else:
                 variance = self.state[f"v.{name}"].lerp_(gradient * gradient, 1 - _SECOND_MOMENT)
-                parameter.addcdiv_(
-                    ahead, (variance / (1 - _SECOND_MOMENT**count)).sqrt() + 1e-8, value=-rate / 2
-                )
+                parameter.addcdiv_(ahead, (variance / (1 - _SECOND_MOMENT**count)).sqrt() + 1e-8, value=-rate / 2)
 
 
 def _orthogonalise(matrix: Tensor) -> Tensor:

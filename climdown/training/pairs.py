@@ -16,21 +16,16 @@ from climdown.training.sources import Source, read_sources
 def read_pairs(sources: Sequence[Source], recipe: Recipe) -> tuple[dict[Source, np.ndarray], int]:
     """The fine sources cut to whole coarse cells, each with its coarse values, and the factor between them."""
     coarse = {
-        source.field.name: source
-        for source in read_sources(recipe.coarse, replace(recipe, bbox=None, mask=None))
+        source.field.name: source for source in read_sources(recipe.coarse, replace(recipe, bbox=None, mask=None))
     }
     pairs, factors = {}, set()
     for fine in sources:
         name = fine.field.name
         if name not in coarse:
-            raise InputError(
-                f"{name} is not in the coarse files, which hold {', '.join(coarse)}; choose with --var"
-            )
+            raise InputError(f"{name} is not in the coarse files, which hold {', '.join(coarse)}; choose with --var")
         units = [str(source.field.variable.attrs.get("units", "")) for source in (fine, coarse[name])]
         if units[0] != units[1] or fine.values.shape[1] != coarse[name].values.shape[1]:
-            raise InputError(
-                f"{name} differs between the fine and the coarse files in its units or its levels"
-            )
+            raise InputError(f"{name} differs between the fine and the coarse files in its units or its levels")
         factor, fine_cells, coarse_cells = _match_cells(fine.field.grid, coarse[name].field.grid)
         field = replace(fine.field, grid=fine.field.grid.cut(*fine_cells))
         cut = replace(fine, field=field, values=fine.values[:, :, fine_cells[0], fine_cells[1]])
@@ -39,9 +34,7 @@ def read_pairs(sources: Sequence[Source], recipe: Recipe) -> tuple[dict[Source, 
         ]
         factors.add(factor)
     if len(factors) > 1:
-        raise InputError(
-            "the variables are refined by different factors; train on those of one grid, with --var"
-        )
+        raise InputError("the variables are refined by different factors; train on those of one grid, with --var")
     return pairs, factors.pop()
 
 
@@ -62,9 +55,7 @@ def _match_cells(fine: Grid, coarse: Grid) -> tuple[int, list[slice], list[np.nd
     for places, size in zip((rows, columns), coarse.shape, strict=True):
         parents = np.floor(places).astype(int)
         whole = (
-            (parents >= 0)
-            & (parents < size)
-            & (np.bincount(parents.clip(0, size))[parents.clip(0, size)] == factor)
+            (parents >= 0) & (parents < size) & (np.bincount(parents.clip(0, size))[parents.clip(0, size)] == factor)
         )
         (kept,) = np.nonzero(whole)
         if not kept.size or (np.diff(kept) > 1).any() or np.abs(places[kept] * factor % 1 - 0.5).max() > 0.1:

@@ -64,9 +64,7 @@ def fit_place(task: DownscaleTask) -> tuple[dict[str, np.ndarray], dict[str, flo
     return tensors, scores
 
 
-def _moments(
-    task: DownscaleTask, part: Part, rows: Span, columns: Span, level: float | None
-) -> list[torch.Tensor]:
+def _moments(task: DownscaleTask, part: Part, rows: Span, columns: Span, level: float | None) -> list[torch.Tensor]:
     """Each cell's features times features and features times error, and the squared error in all."""
     source, factor = part.source, task.factor
     steps = np.arange(part.steps.start, part.steps.stop)

@@ -24,9 +24,7 @@ class Ranks:
         parameters = list(network.parameters())
         flat = torch.cat([(torch.zeros_like(p) if p.grad is None else p.grad).flatten() for p in parameters])
         dist.all_reduce(flat)
-        for parameter, part in zip(
-            parameters, (flat / self.count).split([p.numel() for p in parameters]), strict=True
-        ):
+        for parameter, part in zip(parameters, (flat / self.count).split([p.numel() for p in parameters]), strict=True):
             parameter.grad = part.view(parameter.shape)
 
     def agree(self, value: float) -> float:

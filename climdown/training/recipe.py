@@ -77,10 +77,7 @@ class Recipe:
     def __post_init__(self) -> None:
         positive = {"steps": self.steps, "minutes": self.minutes, "learning_rate": self.learning_rate}
         wrong = {
-            **{
-                f"{key} must be above 0": value is not None and not value > 0
-                for key, value in positive.items()
-            },
+            **{f"{key} must be above 0": value is not None and not value > 0 for key, value in positive.items()},
             "factors must be whole numbers of 2 or more": min(self.factors, default=0) < 2,
             "pools must be whole numbers of 1 or more": min(self.pools, default=0) < 1,
             "every needs at least one interval": not self.every,
@@ -95,9 +92,7 @@ class Recipe:
             raise InputError(message)
 
     def rule_for(self, file: str, variable: str) -> Rule:
-        return next(
-            (rule for rule in self.rules if fnmatch.fnmatchcase(f"{file}:{variable}", rule.match)), Rule("*")
-        )
+        return next((rule for rule in self.rules if fnmatch.fnmatchcase(f"{file}:{variable}", rule.match)), Rule("*"))
 
     def skips(self, file: str) -> bool:
         """Whether every variable of that file gets no weight, so that it need not be opened."""
@@ -165,10 +160,7 @@ def _convert(key: str, value: Any, hint: Any) -> Any:
     if origin is types.UnionType:
         return _convert(key, value, arguments[0])
     if origin is list:
-        return [
-            _convert(key, item, arguments[0])
-            for item in (value if isinstance(value, list | tuple) else [value])
-        ]
+        return [_convert(key, item, arguments[0]) for item in (value if isinstance(value, list | tuple) else [value])]
     if origin is Literal:
         if value not in arguments:
             raise InputError(f"{key} is {value!r}; use one of {', '.join(arguments)}")

@@ -36,9 +36,7 @@ def train(
         raise InputError("no training data: name the fine files, or list them as `fine` in the recipe")
     resume = resume and state_path(output).exists()
     start = _starting_point(recipe)
-    require_writable(
-        output, [*input_paths(recipe.fine), *([start.path] if start else [])], overwrite or resume
-    )
+    require_writable(output, [*input_paths(recipe.fine), *([start.path] if start else [])], overwrite or resume)
     with join_ranks(choose_device(device)) as ranks:
         task = make_task(recipe, start, read_sources(recipe.fine, recipe), ranks.device)
         trainer = Trainer(task, recipe, output, ranks)
@@ -50,9 +48,7 @@ def train(
 
 def make_task(recipe: Recipe, start: Checkpoint | None, sources: list[Source], device: torch.device) -> Task:
     architecture = _ARCHITECTURE[recipe.task]
-    config: dict[str, Any] = (
-        dict(start.header.config) if start else {"families": [str(family) for family in Family]}
-    )
+    config: dict[str, Any] = dict(start.header.config) if start else {"families": [str(family) for family in Family]}
     config |= recipe.network | ({"predictors": recipe.predictors} if recipe.predictors else {})
     torch.manual_seed(recipe.seed)
     network = build_network(architecture, config)
@@ -83,17 +79,14 @@ def _starting_point(recipe: Recipe) -> Checkpoint | None:
         raise InputError("--coarse and --predictor serve the task downscale alone")
     start = None if recipe.init == "none" else find_checkpoint(recipe.init or architecture, recipe.task)
     if start and start.header.architecture != architecture:
-        raise InputError(
-            f"{start.name} is a {start.header.architecture} model, which climdown runs but does not train"
-        )
+        raise InputError(f"{start.name} is a {start.header.architecture} model, which climdown runs but does not train")
     return start
 
 
 def _without_folders(recipe: Recipe) -> dict[str, Any]:
     """Checkpoints get passed around, so they name files but not where those lay."""
     lists = {
-        key: sorted({Path(name).name for name in getattr(recipe, key)})[:20]
-        for key in ("fine", "coarse", "static")
+        key: sorted({Path(name).name for name in getattr(recipe, key)})[:20] for key in ("fine", "coarse", "static")
     }
     single = {key: Path(name).name for key in ("init", "mask") if (name := getattr(recipe, key))}
     return asdict(replace(recipe, **lists, **single))  # type: ignore[arg-type]

@@ -81,9 +81,7 @@ def read_sources(names: Sequence[str], recipe: Recipe) -> list[Source]:
     for files, ds in open_each_series(paths, recipe.missing, recipe.rule_for):
         grids = find_grids(ds)
         seen |= set(grids)
-        rules = {
-            n: recipe.rule_for(files[0], n) for n in grids if n in recipe.variables or not recipe.variables
-        }
+        rules = {n: recipe.rule_for(files[0], n) for n in grids if n in recipe.variables or not recipe.variables}
         rules = {name: rule for name, rule in rules.items() if rule.weight}
         if not rules:
             continue
@@ -95,9 +93,7 @@ def read_sources(names: Sequence[str], recipe: Recipe) -> list[Source]:
                 else ds[name].chunk().where(lambda v, r=rule: v >= r.missing_below)
             )
         kinds = {
-            name: [words] if isinstance(words, str) else words
-            for name, words in recipe.kinds.items()
-            if name in rules
+            name: [words] if isinstance(words, str) else words for name, words in recipe.kinds.items() if name in rules
         }
         ds, fields = select(ds, Selection(list(rules), recipe.bbox, recipe.time, kinds=kinds))
         for name, field in fields.items():
@@ -136,13 +132,9 @@ def _whole(terrain: Terrain, grid: Grid) -> np.ndarray | None:
 
 
 def _copy(field: Field, recipe: Recipe) -> np.ndarray:
-    variable = (
-        field.variable if field.time else field.variable.set_dims(("step of one", *field.variable.dims))
-    )
+    variable = field.variable if field.time else field.variable.set_dims(("step of one", *field.variable.dims))
     steps, layers = variable.shape[0], math.prod(variable.shape[1:-2])
-    copy = np.lib.format.open_memmap(
-        scratch_folder() / "field.npy", "w+", "f4", (steps, layers, *field.grid.shape)
-    )
+    copy = np.lib.format.open_memmap(scratch_folder() / "field.npy", "w+", "f4", (steps, layers, *field.grid.shape))
     hidden = read_mask(recipe.mask, field.grid) if recipe.mask else None
     at_once = max(_READ_CELLS // copy[0].size, 1)
     for start in range(0, steps, at_once):

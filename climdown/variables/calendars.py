@@ -40,9 +40,7 @@ def parse_duration(text: str) -> float:
     match = re.fullmatch(r"\s*(\d+\.?\d*|\.\d+)?\s*([a-zA-Z]+)\s*", text)
     seconds = float(match[1] or 1) * (unit_seconds(match[2]) or 0) if match else 0
     if seconds < 1:
-        raise InputError(
-            f"{text!r} is not a length of time of a second or more; write it like 1h, 90min or 1d"
-        )
+        raise InputError(f"{text!r} is not a length of time of a second or more; write it like 1h, 90min or 1d")
     return seconds
 
 
@@ -99,9 +97,7 @@ class TimeUnits:
         if self.unit is not None:
             return np.asarray((seconds - self._count(self._origin)) / self.unit)
         rough = (seconds - self.seconds(np.array(0))) / np.diff(self.seconds(np.array([0, 12]))) * 12
-        marks = np.arange(
-            np.floor(rough.min() - abs(rough.min()) / 100) - 2, rough.max() + abs(rough.max()) / 100 + 3
-        )
+        marks = np.arange(np.floor(rough.min() - abs(rough.min()) / 100) - 2, rough.max() + abs(rough.max()) / 100 + 3)
         return np.asarray(np.interp(seconds, self.seconds(marks), marks))
 
     def format(self, seconds: float) -> str:

@@ -63,9 +63,7 @@ class Verdict:
     faults: tuple[str, ...]
 
 
-def judge(
-    name: str, variable: xr.Variable, drift: Drift, faults: Sequence[str], exact: bool = True
-) -> Verdict:
+def judge(name: str, variable: xr.Variable, drift: Drift, faults: Sequence[str], exact: bool = True) -> Verdict:
     """Hold a recomputed error against the one that the variable states, and, if `exact`, against rounding."""
     method, found = str(variable.attrs.get(METHOD, "")), list(faults)
     rounding = TOLERANCE * drift.magnitude + abs(variable.encoding.get("scale_factor", 0))

@@ -35,9 +35,7 @@ _FAMILIES = {
         r"humidity|mixing ratio|water vapou?r|precipitable",
     ),
 }
-_TEMPERATURE_UNITS = (
-    r"k|kelvin|°? ?[cf]|deg(rees?)?[ ._]*(k|c|f|kelvin|celsius|fahrenheit)|celsius|fahrenheit"
-)
+_TEMPERATURE_UNITS = r"k|kelvin|°? ?[cf]|deg(rees?)?[ ._]*(k|c|f|kelvin|celsius|fahrenheit)|celsius|fahrenheit"
 _SIGNED = r"anomal|tendency|differen|change|\bbias|trend|perturbation|divergence|increment|\bflux of|transport|\blog"
 _NEVER_NEGATIVE = (
     r"(wind )?speed|gust|concentration|(snow|water|moisture|ice) content|snow (depth|amount)|thickness|runoff|salinity"
@@ -68,9 +66,7 @@ def describe(name: str, variable: xr.Variable) -> Quantity:
     ):
         lower = -1 if sample.size and sample.min() < 0 else 0
         period = 2 * math.pi if units.startswith("rad") else 360.0
-        return Quantity(
-            Kind.DIRECTION, lower=lower * period / 2, upper=(2 + lower) * period / 2, period=period
-        )
+        return Quantity(Kind.DIRECTION, lower=lower * period / 2, upper=(2 + lower) * period / 2, period=period)
     per_cell = "area: sum" in str(variable.attrs.get("cell_methods", "")) or re.search(
         r"cell area|per (grid ?)?(cell|pixel)", words
     )
@@ -79,18 +75,14 @@ def describe(name: str, variable: xr.Variable) -> Quantity:
 
     family = _family(short, units, words)
     if re.search(_SIGNED, words) or family in (Family.TEMPERATURE, Family.VELOCITY, Family.PRESSURE):
-        return Quantity(
-            family=family if family not in (Family.PRECIPITATION, Family.SUNSHINE) else Family.OTHER
-        )
+        return Quantity(family=family if family not in (Family.PRECIPITATION, Family.SUNSHINE) else Family.OTHER)
     upper = math.inf
     if units in ("%", "percent", "percentage"):
         upper = 100
     elif units in ("(0 - 1)", "0-1", "fraction", "proportion") or re.search(_FRACTION, words):
         upper = 100 if sample.size and sample.max() > 2 else 1
     known = (
-        family is not Family.OTHER
-        or re.search(_NEVER_NEGATIVE, words)
-        or re.fullmatch(_NEVER_NEGATIVE_NAMES, short)
+        family is not Family.OTHER or re.search(_NEVER_NEGATIVE, words) or re.fullmatch(_NEVER_NEGATIVE_NAMES, short)
     )
     reaches_zero = sample.size > 0 and 0 <= sample.min() <= sample.max() / 20
     lower = 0 if known or upper < math.inf or reaches_zero else -math.inf
@@ -100,9 +92,7 @@ def describe(name: str, variable: xr.Variable) -> Quantity:
 def _family(short: str, units: str, words: str) -> Family:
     if re.fullmatch(_TEMPERATURE_UNITS, units):
         return Family.TEMPERATURE
-    if re.fullmatch(
-        r"(pa )?s(\*\*|\^)?-1|(1|pa)/s", units
-    ):  # vorticity is `vo` too, and omega is "pressure velocity"
+    if re.fullmatch(r"(pa )?s(\*\*|\^)?-1|(1|pa)/s", units):  # vorticity is `vo` too, and omega is "pressure velocity"
         return Family.OTHER
     for by_name in (True, False):
         for family, (names, phrases) in _FAMILIES.items():
@@ -121,12 +111,7 @@ def _is_category(short: str, units: str, variable: xr.Variable, sample: np.ndarr
         return True
     stored = np.dtype(variable.encoding.get("dtype", variable.dtype))
     unitless = units in ("", "1", "-", "~", "none", "category", "class", "index")
-    return (
-        whole
-        and stored.kind in "iu"
-        and unitless
-        and len(np.unique(sample)) <= min(_FEW_CLASSES, sample.size / 4)
-    )
+    return whole and stored.kind in "iu" and unitless and len(np.unique(sample)) <= min(_FEW_CLASSES, sample.size / 4)
 
 
 def _within_reason(quantity: Quantity, sample: np.ndarray) -> Quantity:
@@ -145,8 +130,7 @@ def _sample(variable: xr.Variable) -> np.ndarray:
     stride = math.ceil(math.sqrt(math.prod(variable.shape[-2:]) / 1.1e6))
     corners = {tuple(round(share * (size - 1)) for size in leading) for share in (0, 0.5, 1)}
     fields = [
-        variable[(*corner, slice(None, None, stride), slice(None, None, stride))].values.ravel()
-        for corner in corners
+        variable[(*corner, slice(None, None, stride), slice(None, None, stride))].values.ravel() for corner in corners
     ]
     values = np.concatenate(fields).astype("f8")
     return values[np.isfinite(values)]

@@ -55,6 +55,4 @@ def overridden(quantity: Quantity, words: Sequence[str]) -> Quantity:
 
 def word_for(quantity: Quantity) -> str:
     """The word that would select this quantity."""
-    return next(
-        w for w, values in _QUANTITIES.items() if all(getattr(quantity, k) == v for k, v in values.items())
-    )
+    return next(w for w, values in _QUANTITIES.items() if all(getattr(quantity, k) == v for k, v in values.items()))

@@ -65,11 +65,7 @@ def _is_period(name: str, variable: xr.Variable) -> bool:
 
 
 def _written_dates(name: str, variable: xr.Variable) -> np.ndarray | None:
-    if (
-        name.lower() not in ("times", "time", "date")
-        or TimeUnits.of(variable)
-        or variable.dtype.kind not in "SUOiuf"
-    ):
+    if name.lower() not in ("times", "time", "date") or TimeUnits.of(variable) or variable.dtype.kind not in "SUOiuf":
         return None
     if variable.dtype.kind == "f" and "%Y%m%d" not in str(variable.attrs.get("units")):
         return None

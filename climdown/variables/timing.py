@@ -59,17 +59,11 @@ def meaning_of(
     by_name = next((timing for timing, names in _ERA5.items() if re.fullmatch(names, name.lower())), None)
     if by_name is Timing.SUM and (re.search(_RATE, units) or "pa" in units):
         by_name = None
-    by_step_type = next(
-        (timing for start, timing in _STEP_TYPES.items() if step_type.startswith(start)), None
-    )
+    by_step_type = next((timing for start, timing in _STEP_TYPES.items() if step_type.startswith(start)), None)
     by_family = None
     if quantity.family in (Family.PRECIPITATION, Family.SUNSHINE) and units:
-        by_family = (
-            Timing.SUM if not re.search(_RATE, units) else Timing.MEAN if axis.bounds is not None else None
-        )
-    extreme = (
-        by_name if by_name in (Timing.MINIMUM, Timing.MAXIMUM) else None
-    )  # the CDS gives mn2t the step type "max"
+        by_family = Timing.SUM if not re.search(_RATE, units) else Timing.MEAN if axis.bounds is not None else None
+    extreme = by_name if by_name in (Timing.MINIMUM, Timing.MAXIMUM) else None  # the CDS gives mn2t the step type "max"
     timing = (
         forced
         or (stated and _METHODS.get(stated[1]))
@@ -91,9 +85,7 @@ def meaning_of(
         resets = _running(variable, axis, quantity)
         if resets is not None or forced or (axis.bounds is not None and np.ptp(axis.bounds[:, 0]) == 0):
             return Meaning(Timing.RUNNING_TOTAL, bool(resets), True)
-    return Meaning(
-        timing, stamped_at_end=at_end, assumed=by_name is timing and not (forced or stated or axis.forecast)
-    )
+    return Meaning(timing, stamped_at_end=at_end, assumed=by_name is timing and not (forced or stated or axis.forecast))
 
 
 def intervals_of(axis: TimeAxis, at_end: bool, joined: np.ndarray) -> np.ndarray:
@@ -122,9 +114,7 @@ def intervals_of(axis: TimeAxis, at_end: bool, joined: np.ndarray) -> np.ndarray
 def _running(variable: xr.Variable, axis: TimeAxis, quantity: Quantity) -> bool | None:
     """None if the values are separate sums. Else they only ever grow, and the answer is whether that is within each day."""
     stride = math.ceil(max(variable.shape[-2:]) / _SAMPLE_CELLS)
-    thinned = variable[
-        (slice(None), *[0] * (variable.ndim - 3), slice(None, None, stride), slice(None, None, stride))
-    ]
+    thinned = variable[(slice(None), *[0] * (variable.ndim - 3), slice(None, None, stride), slice(None, None, stride))]
     for start in range(0, min(len(thinned) - 1, 8 * _SAMPLE_STEPS), _SAMPLE_STEPS):
         steps = slice(start, start + _SAMPLE_STEPS + 1)
         values, stamps = thinned[steps].values.astype("f8"), axis.seconds[steps]
@@ -137,8 +127,6 @@ def _running(variable: xr.Variable, axis: TimeAxis, quantity: Quantity) -> bool 
         if falls.sum() <= allowed * rises.sum() and (len(values) > 2 or axis.forecast):
             return False
         within_day = stamps[:-1] % DAY != 0
-        daily = (
-            np.median(np.diff(stamps)) <= 8 * HOUR and within_day.sum() >= 2 and rises[within_day].sum() >= 8
-        )
+        daily = np.median(np.diff(stamps)) <= 8 * HOUR and within_day.sum() >= 2 and rises[within_day].sum() >= 8
         return True if daily and falls[within_day].sum() <= allowed * rises[within_day].sum() else None
     return None

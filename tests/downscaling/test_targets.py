@@ -1,0 +1,105 @@
+from pathlib import Path
+
+import numpy as np
+import pyproj
+import pytest
+import xarray as xr
+
+from climdown.grids.detection import find_grids
+from climdown.grids.overlap import Overlap
+from tests.samples import KELVIN, RAIN, dataset, means_on, rms, rotated, weather
+
+
+def wave(lat, lon):
+    return (280 + 5 * np.sin(np.deg2rad(lat) * 20) * np.cos(np.deg2rad(lon) * 15)).astype("f4")
+
+
+def waves(lat=None, lon=None):
+    lat, lon = (np.arange(36.25, 58, 0.5), np.arange(-4.75, 28, 0.5)) if lat is None else (lat, lon)
+    return dataset(lat, lon, tas=(wave(lat[:, None], lon), KELVIN))
+
+
+@pytest.mark.parametrize(
+    ("option", "step"),
+    [("--factor 2.5", 0.2), ("--resolution 0.15", 0.15), ("--resolution 0.1", 0.1), ("--resolution 20km", 0.17986)],
+)
+def test_the_stated_error_is_the_real_one(cli, option, step):
+    coarse = dataset(tas=(280 + weather((12, 16)), KELVIN), pr=(weather((12, 16)).clip(0), RAIN))
+    fine = cli.refine(coarse, f"downscale {option}")
+    np.testing.assert_allclose(np.diff(fine.lon), step, rtol=1e-4)
+    for name in ("tas", "pr"):
+        assert np.nanmax(abs(means_on(coarse, fine, name) - coarse[name])) == pytest.approx(
+            fine[name].conservation_max_error, abs=1e-5
+        )
+    assert fine.tas.conservation_max_error < 2e-3 and fine.pr.min() == 0
+
+
+def test_a_global_grid_gets_round_coordinates_and_no_seam(cli):
+    fine = cli.refine(waves(np.linspace(90, -90, 73), np.arange(0, 360, 2.5)), "downscale --resolution 1 --no-terrain")
+    np.testing.assert_array_equal(fine.lat, np.arange(90, -91, -1))
+    np.testing.assert_array_equal(fine.lon, np.arange(360))
+    assert fine.tas.notnull().all()
+
+
+def test_onto_a_rotated_pole(cli):
+    rotated(30, 36, 0.15).to_netcdf("like.nc")
+    fine = cli.refine(waves(), "downscale --like like.nc --no-terrain")
+    pole = pyproj.CRS.from_cf(fine.pole.attrs)
+    lon, lat = pyproj.Transformer.from_crs(pole, pole.source_crs, always_xy=True).transform(
+        *np.meshgrid(fine.rlon, fine.rlat)
+    )
+    np.testing.assert_allclose([fine.lat, fine.lon], [lat, lon], atol=1e-6)
+    assert rms(fine.tas - wave(lat, lon)) < 0.03
+
+
+def test_from_a_rotated_pole_cells_outside_are_missing(cli):
+    Path("grid.txt").write_text(
+        "# by hand\ngridtype = lonlat\nxsize=120\nysize = 90\nxfirst = 0\nxinc = 0.2\nyfirst = 40\nyinc = 0.15\n"
+    )
+    fine = cli.refine(rotated(), "downscale --like grid.txt")
+    assert fine.tas.shape == (90, 120) and "pole" not in fine
+    assert fine.tas.sel(lat=47, lon=13, method="nearest").notnull() and fine.tas.sel(lat=40, lon=0).isnull()
+    assert fine.tas.min() > 270
+
+
+def test_onto_a_curvilinear_grid_and_back(cli):
+    row, column = np.mgrid[:40, :50]
+    lat, lon = 42 + 0.12 * row + 0.03 * column, 6 + 0.16 * column - 0.04 * row
+    xr.Dataset({"nav_lat": (("y", "x"), lat), "nav_lon": (("y", "x"), lon)}).to_netcdf("mesh.nc")
+    on_mesh = cli.refine(waves(), "downscale --like mesh.nc --no-terrain")
+    assert rms(on_mesh.tas - wave(lat, lon)) < 0.03
+    back = cli.refine(on_mesh, "downscale --resolution 0.05 --no-terrain")
+    assert rms(back.tas - wave(back.lat.values[:, None], back.lon.values)) < 0.05 and back.tas.count() > 10_000
+
+
+def test_a_target_that_nests_gives_the_same_as_its_factor(cli):
+    by_factor = cli.refine(dataset(), "downscale --factor 3")
+    by_factor.isel(lat=slice(6, 24), lon=slice(9, 30)).to_netcdf("like.nc")
+    np.testing.assert_allclose(
+        cli.refine(dataset(), "downscale --like like.nc").tas, by_factor.tas[:, 6:24, 9:30], atol=1e-3
+    )
+
+
+def test_overlaps_between_projections_add_up_to_the_cells():
+    source, target = find_grids(waves())["tas"], find_grids(rotated(30, 36, 0.15))["tas"]
+    np.testing.assert_allclose(
+        Overlap.between(source, target).onto_target(np.ones(source.shape)), target.areas(), rtol=6e-3
+    )
+
+
+@pytest.mark.parametrize(
+    ("box", "first", "last"), [("-10 30 10 50", -10.625, 10.625), ("170 30 -170 50", 169.375, 190.625)]
+)
+def test_a_box_may_cross_any_seam(cli, box, first, last):
+    fine = cli.refine(
+        waves(np.linspace(90, -90, 73), np.arange(0, 360, 2.5)), f"downscale --factor 2 --no-terrain --bbox {box}"
+    )
+    assert (fine.lon[0], fine.lon[-1], fine.lat.min(), fine.lat.max()) == (first, last, 29.375, 50.625)
+    assert np.corrcoef(fine.tas.values.ravel(), wave(fine.lat.values[:, None], fine.lon.values).ravel())[0, 1] > 0.97
+
+
+def test_a_period_takes_its_last_day_in_full(cli):
+    assert (
+        cli.refine(dataset(time=range(0, 96, 6)), "downscale --factor 2 --time 2020-06-02 2020-06-03").sizes["time"]
+        == 8
+    )
