@@ -1,6 +1,6 @@
 """Draw the two pictures of the docs from real data that the models were not trained on.
 
-    python benchmarks/pictures.py GLOBAL_T2M.nc HOURLY.nc docs/
+python benchmarks/pictures.py GLOBAL_T2M.nc HOURLY.nc docs/
 """
 
 import sys
@@ -20,12 +20,21 @@ def rmse(guess: xr.DataArray, truth: xr.DataArray) -> float:
 def in_space(path: str) -> Figure:
     truth = xr.load_dataset(path).t2m[0].sel(lat=slice(46, 22.1), lon=slice(66, 97.9))
     coarse = truth.coarsen(lat=4, lon=4).mean()
-    refined = {name: climdown.downscale(coarse, 4, model=model) for name, model in (("bicubic", "bicubic"), ("climdown", "dfno"))}
-    panels = {"input, 1°": coarse, **{f"{name}, RMSE {rmse(f, truth):.2f} K": f for name, f in refined.items()}, "truth, 0.25°": truth}
+    refined = {
+        name: climdown.downscale(coarse, 4, model=model)
+        for name, model in (("bicubic", "bicubic"), ("climdown", "dfno"))
+    }
+    panels = {
+        "input, 1°": coarse,
+        **{f"{name}, RMSE {rmse(f, truth):.2f} K": f for name, f in refined.items()},
+        "truth, 0.25°": truth,
+    }
     figure = Figure((12, 2.7), layout="constrained")
     axes = figure.subplots(1, 4)
     for axis, (title, field) in zip(axes, panels.items(), strict=True):
-        image = axis.pcolormesh(field.lon, field.lat, field, cmap="RdYlBu_r", vmin=truth.quantile(0.01), vmax=truth.quantile(0.99))
+        image = axis.pcolormesh(
+            field.lon, field.lat, field, cmap="RdYlBu_r", vmin=truth.quantile(0.01), vmax=truth.quantile(0.99)
+        )
         axis.set(title=title, xticks=[], yticks=[])
     figure.colorbar(image, ax=axes, label="2 m temperature (K)", pad=0.01)
     return figure
@@ -34,14 +43,31 @@ def in_space(path: str) -> Figure:
 def in_time(path: str) -> Figure:
     truth = xr.load_dataset(path).t2m
     given = truth[::6]
-    rows = {"linear": climdown.interpolate(given, "1h", model="linear"), "climdown": climdown.interpolate(given, "1h"), "truth": truth}
+    rows = {
+        "linear": climdown.interpolate(given, "1h", model="linear"),
+        "climdown": climdown.interpolate(given, "1h"),
+        "truth": truth,
+    }
     steps = slice(12, 19)
     figure = Figure((12, 4.6), layout="constrained")
     axes = figure.subplots(3, 7)
     for row, (name, series) in zip(axes, rows.items(), strict=True):
         for column, (axis, field, exact) in enumerate(zip(row, series[steps].compute(), truth[steps], strict=True)):
-            image = axis.pcolormesh(field.lon, field.lat, field, cmap="RdYlBu_r", vmin=truth[steps].quantile(0.01), vmax=truth[steps].quantile(0.99))
-            note = f"{field.time.dt.hour:02d} UTC" if name == "truth" else f"RMSE {rmse(field, exact):.2f} K" if column % 6 else "given"
+            image = axis.pcolormesh(
+                field.lon,
+                field.lat,
+                field,
+                cmap="RdYlBu_r",
+                vmin=truth[steps].quantile(0.01),
+                vmax=truth[steps].quantile(0.99),
+            )
+            note = (
+                f"{field.time.dt.hour:02d} UTC"
+                if name == "truth"
+                else f"RMSE {rmse(field, exact):.2f} K"
+                if column % 6
+                else "given"
+            )
             axis.set(xticks=[], yticks=[], xlabel=note, ylabel="" if column else name)
     figure.colorbar(image, ax=axes, label="2 m temperature (K)", pad=0.01)
     return figure

@@ -59,7 +59,9 @@ def measure(command: str) -> tuple[float, float]:
 
 def first_field(path: Path) -> xr.DataArray:
     field = next(v for v in xr.load_dataset(path).data_vars.values() if v.ndim >= 2).squeeze(drop=True)
-    field = field.rename(dict(zip(field.dims, ("time", "lat", "lon")[-field.ndim :], strict=True))).reset_coords(drop=True)
+    field = field.rename(dict(zip(field.dims, ("time", "lat", "lon")[-field.ndim :], strict=True))).reset_coords(
+        drop=True
+    )
     field.attrs = {"units": field.attrs.get("units", "1")}
     field.lat.attrs, field.lon.attrs = {"units": "degrees_north"}, {"units": "degrees_east"}
     return field.drop_encoding().astype("f4")
@@ -71,7 +73,9 @@ def write_series(truth: xr.DataArray, steps: int, name: str) -> None:
     step = xr.DataArray(np.arange(steps), {"time": xr.date_range("2024-01-01", periods=steps, freq="6h")})
     wave = np.sin(np.deg2rad(8 * coarse.lon) - step / 2) * np.sin(np.deg2rad(6 * coarse.lat)) * (step > 0)
     series = (wave.astype("f4") * np.float32(truth.std() / 10) + coarse.astype("f4")).transpose("time", "lat", "lon")
-    series.assign_coords(lat=coarse.lat.assign_attrs(truth.lat.attrs), lon=coarse.lon.assign_attrs(truth.lon.attrs)).assign_attrs(truth.attrs).to_dataset(name=truth.name).to_netcdf(name)
+    series.assign_coords(
+        lat=coarse.lat.assign_attrs(truth.lat.attrs), lon=coarse.lon.assign_attrs(truth.lon.attrs)
+    ).assign_attrs(truth.attrs).to_dataset(name=truth.name).to_netcdf(name)
 
 
 def error(truth: xr.DataArray, steps: int | slice) -> float:

@@ -50,4 +50,5 @@ class Commands:
 def cli(capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("CLIMDOWN_DEBUG", "1")
+    monkeypatch.setenv("SLURM_CPUS_PER_TASK", "1")  # on a busy machine, torch on more threads is many times slower
     return Commands(capsys, tmp_path)

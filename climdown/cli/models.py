@@ -49,7 +49,8 @@ def show(model: Annotated[str, Argument(metavar="NAME|PATH")]) -> None:
     if "validation" in training:
         start = training["init"]["name"] if training["init"] else "nothing"
         print(
-            f"  trained from {start} for {training['steps']} steps; validation RMSE {training['validation']:.3f} of the plain method's"
+            f"  trained from {start} for {training['steps']} steps; "
+            f"validation RMSE {training['validation']:.3f} of the plain method's"
         )
     producers: dict[str, set[str]] = {}
     for source in training.get("data", ()):

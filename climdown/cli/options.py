@@ -41,7 +41,8 @@ Kinds = Annotated[
     Option(
         "--kind",
         metavar="NAME=KIND",
-        help="What a variable is, where `climdown info` shows it wrongly: signed, nonnegative, fraction, percent, total, direction, category; instant, mean, sum, running-total, maximum, minimum.",
+        help="What a variable is, where `climdown info` shows it wrongly: signed, nonnegative, fraction, percent, "
+        "total, direction, category; instant, mean, sum, running-total, maximum, minimum.",
     ),
 ]
 

@@ -82,24 +82,48 @@ def train(
     from climdown.training.run import train as run
 
     given = {
-        "fine": fine, "task": task, "arch": arch, "factors": factor, "every": every, "coarse": coarse, "init": init,
-        "minutes": minutes, "steps": steps, "constraint": constraint, "loss": loss, "validation": validation, "seed": seed,
-        "static": static, "predictors": predictors, "terrain": False if no_terrain else None, "mask": mask,
-        "variables": o.split_commas(variables), "bbox": bbox, "time": period, "missing": missing, "kinds": o.parse_kinds(kinds),
-    }  # fmt: skip
+        "fine": fine,
+        "task": task,
+        "arch": arch,
+        "factors": factor,
+        "every": every,
+        "coarse": coarse,
+        "init": init,
+        "minutes": minutes,
+        "steps": steps,
+        "constraint": constraint,
+        "loss": loss,
+        "validation": validation,
+        "seed": seed,
+        "static": static,
+        "predictors": predictors,
+        "terrain": False if no_terrain else None,
+        "mask": mask,
+        "variables": o.split_commas(variables),
+        "bbox": bbox,
+        "time": period,
+        "missing": missing,
+        "kinds": o.parse_kinds(kinds),
+    }
     settings = read_recipe(recipe, {key: value for key, value in given.items() if value not in (None, [], {})})
     plain = "bicubic" if settings.task == "downscale" else "linear"
     with terminal.progress("train") as update:
         status = run(
-            settings, output, device, resume, overwrite,
-            lambda s: update(s.progress, 1, f"step {s.step}: validation {s.latest:.3f} of {plain}, start {s.start:.3f}, best {s.best:.3f}"),
-        )  # fmt: skip
+            settings,
+            output,
+            device,
+            resume,
+            overwrite,
+            lambda s: update(s.progress, 1, f"step {s.step}: {s.latest:.3f} of {plain}'s error, from {s.start:.3f}"),
+        )
     if status is None:
         return
     terminal.say(
-        f"wrote {output} after {status.step} steps: validation RMSE {status.best:.3f} of {plain}'s, from {status.start:.3f} at the start"
+        f"wrote {output} after {status.step} steps: validation RMSE {status.best:.3f} of {plain}'s, "
+        f"from {status.start:.3f} at the start"
     )
     if status.best > 0.995 * status.start:
         terminal.warn(
-            "the model is no better than where it began; give it more data or more time, or keep using the starting model"
+            "the model is no better than where it began; give it more data or more time, "
+            "or keep using the starting model"
         )

@@ -47,9 +47,16 @@ def output_of(
 
 
 def refine_files(
-    names: Sequence[str] | None, missing: Sequence[float], extra_inputs: Sequence[str], planner: Planner, verifier: Verifier,
-    output: Output, engine: Engine, dry_run: bool, arguments: Sequence[str],
-) -> None:  # fmt: skip
+    names: Sequence[str] | None,
+    missing: Sequence[float],
+    extra_inputs: Sequence[str],
+    planner: Planner,
+    verifier: Verifier,
+    output: Output,
+    engine: Engine,
+    dry_run: bool,
+    arguments: Sequence[str],
+) -> None:
     """`extra_inputs` are the other files that decide the result: they too must not be overwritten, nor change."""
     paths, others = input_paths(names or ()), input_paths(extra_inputs) if extra_inputs else []
     jobs = [(paths, output)]

@@ -205,7 +205,8 @@ def _producer(nested: Nested, target: Target, leading: Sequence[int]) -> tuple[P
         cells = (target.rows.stop - target.rows.start) * (target.columns.stop - target.columns.start) * down * along
         if cells > _LARGEST_REMAPPED:
             raise InputError(
-                f"a target that does not nest is made a whole field at a time, here of {cells:,} cells, and the limit is "
+                f"a target that does not nest is made a whole field at a time, here of {cells:,} cells, "
+                "and the limit is "
                 f"{_LARGEST_REMAPPED:,}; use a whole --factor, or cut a region with --bbox"
             )
         chunks = *leading_chunks(leading, _CHUNK_CELLS // cells), height, width

@@ -110,7 +110,7 @@ class Remapping:
             return drift
         # Between projections an edge is straight in one or the other, and tools differ in which they choose.
         contrast = max(np.nanmax(np.abs(np.diff(values, axis=axis)), initial=0) for axis in (0, 1))
-        return replace(drift, largest=drift.largest + contrast * max(self.source.spacing) / EARTH_RADIUS)
+        return replace(drift, largest=drift.largest + float(contrast) * max(self.source.spacing) / EARTH_RADIUS)
 
     def _weight(self, values: np.ndarray) -> np.ndarray:
         weight = self.coarse.onto_source(np.isfinite(values).astype("f8"))

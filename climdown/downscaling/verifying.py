@@ -21,6 +21,7 @@ from climdown.grids.targets import Target
 from climdown.io.lazy import load
 from climdown.io.selecting import Field, Selection, select
 from climdown.variables.conservation import Drift, Verdict, judge, out_of_bounds
+from climdown.variables.quantity import Kind
 
 _CELLS_AT_ONCE = 1 << 21
 Finding = tuple[Drift, bool, bool]  # with whether the mask differs, and whether a bound is broken
@@ -51,7 +52,16 @@ def verify(output: xr.Dataset, given: xr.Dataset, options: Mapping[str, Any]) ->
             findings = list((_nested if target.nests else _remapped)(field, variable, target))
             faults = ["its missing cells are not the input's"] * any(f[1] for f in findings)
             faults += ["it leaves its bounds"] * any(f[2] for f in findings)
-            verdicts.append(judge(name, variable, sum((f[0] for f in findings), Drift()), faults, exact=target.nests))
+            verdicts.append(
+                judge(
+                    name,
+                    variable,
+                    sum((f[0] for f in findings), Drift()),
+                    faults,
+                    target.nests,
+                    math.prod(target.factor) if field.quantity.kind is Kind.TOTAL else 1,
+                )
+            )
     return verdicts
 
 

@@ -31,7 +31,8 @@ _COLUMNS = {
     "spread_to_error": ("spread/error", "an ensemble's spread over its mean's RMSE; 1 is best"),
 }
 _STYLE = """
-body { font: 15px/1.5 system-ui, sans-serif; max-width: 1100px; margin: 2em auto; padding: 0 1em; color: #1c1c1c; background: #fff }
+body { font: 15px/1.5 system-ui, sans-serif; max-width: 1100px; margin: 2em auto; padding: 0 1em }
+body { color: #1c1c1c; background: #fff }
 h2 { margin-top: 2em; overflow-wrap: anywhere } img { max-width: 100% } .wide { overflow-x: auto }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; margin-bottom: 1em; white-space: nowrap }
 th, td { padding: .3em .8em; text-align: right; border-bottom: 1px solid #ddd } th:first-child { text-align: left }
@@ -96,7 +97,7 @@ def _section(result: Result, request: Request) -> str:
     best = min(result.totals, key=lambda model: result.totals[model].rmse)
     head = "".join(f"<th>{escape(title)}</th>" for title in header)
     body = "".join(
-        f"<tr{' class=best' * (model == best)}><th>{escape(model)}</th>{''.join(f'<td>{cell}</td>' for cell in cells)}</tr>"
+        f"<tr{' class=best' * (model == best)}><th>{escape(model)}</th><td>{'</td><td>'.join(cells)}</td></tr>"
         for model, *cells in rows
     )
     examples = {model: totals.example for model, totals in result.totals.items() if totals.example is not None}

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import errno
+import gc
 import hashlib
 import json
 import logging
@@ -214,8 +215,8 @@ def _finish(
             output.format == "zarr",
         )
     if output.pack:
-        with open_input([finished]) as packed:
-            drift = dict(measure(packed))
+        drift = dict(measure(open_input([finished])))
+        gc.collect()  # closes the file, which HDF5 will not open for writing while it is open for reading
         annotate = ZarrStore(finished).annotate if output.format == "zarr" else partial(annotate_netcdf, finished)
         annotate({name: total.attributes() for name, total in drift.items()})
     workspace.deliver(finished)
@@ -239,10 +240,10 @@ def _job(plan: Plan, output: Output, inputs: Sequence[Path]) -> dict[str, Any]:
 
 def _made_by(path: Path, digest: str) -> bool:
     try:
-        with open_input([path]) as ds:
-            return any(attrs.get(_JOB) == digest for attrs in (ds.attrs, *(v.attrs for v in ds.variables.values())))
+        ds = open_input([path])
     except InputError:
         return False
+    return any(attrs.get(_JOB) == digest for attrs in (ds.attrs, *(v.attrs for v in ds.variables.values())))
 
 
 def expected_memory(plan: Plan, engine: Engine) -> int:

@@ -65,7 +65,8 @@ class Workspace:
             raise InputError(f"the unfinished run in {self.folder} is from a newer climdown; finish it with that one")
         if changed := [key for key, value in json.loads(json.dumps(job)).items() if stored.get(key) != value]:
             raise InputError(
-                f"the {changed[0]} changed since the unfinished run began; restore that, or delete {self.folder} to start afresh"
+                f"the {changed[0]} changed since the unfinished run began; restore that, "
+                f"or delete {self.folder} to start afresh"
             )
 
     @contextlib.contextmanager

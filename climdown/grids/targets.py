@@ -32,7 +32,8 @@ class Target:
 def by_factor(source: Grid, factor: tuple[float, float]) -> Target:
     if not 1 <= min(factor) <= max(factor) <= LARGEST_FACTOR:
         raise InputError(
-            f"the factor must lie between 1 and {LARGEST_FACTOR}, not {min(factor) if not min(factor) >= 1 else max(factor):.4g}; "
+            f"the factor must lie between 1 and {LARGEST_FACTOR}, "
+            f"not {max(factor) if min(factor) >= 1 else min(factor):.4g}; "
             "to make a grid coarser use cdo remapcon"
         )
     whole = round(factor[0]), round(factor[1])
@@ -81,7 +82,8 @@ def onto(source: Grid, target: Grid) -> Target:
     """Any other grid. The factor is the least at which the cells nest, or else twice the ratio of their sizes."""
     if (source.placement is None) != (target.placement is None):
         raise InputError(
-            f"the {'input' if source.placement is None else 'target'} has no place on Earth, so the two grids cannot be related; use --factor"
+            f"the {'input' if source.placement is None else 'target'} has no place on Earth, "
+            "so the two grids cannot be related; use --factor"
         )
     if source.moving:
         raise InputError("the grid moves with time, so only a whole --factor can refine it")
@@ -141,7 +143,10 @@ def _on_earth(grid: Grid) -> Grid:
 
 
 def _aligned(axis: Axis, edges: np.ndarray, step: float, periodic: bool) -> Axis:
-    """Even cells over `edges`. Their centres are multiples of `step` if the source's are of its own; else their edges are."""
+    """Even cells over `edges`.
+
+    Their centres are multiples of `step` if the source's are of its own; else their edges are.
+    """
     step = 360 / round(360 / step) if periodic else step
     shift = 0.5 if abs(axis.centres[0] / axis.step - round(axis.centres[0] / axis.step)) < 0.01 else 0.0
     first, last = math.floor(edges.min() / step + shift + 1e-6), math.ceil(edges.max() / step + shift - 1e-6)

@@ -177,7 +177,8 @@ def _empty(one: Series, schedule: Schedule, members: dict[str, int]) -> xr.Varia
         and np.median(np.diff(axis.seconds)) > HOUR
     ):
         _log.warning(
-            "%s is taken as the sum over each whole step. If it is ERA5's hourly sum, picked at longer steps, say --kind %s=instant",
+            "%s is taken as the sum over each whole step. If it is ERA5's hourly sum, picked at longer steps, "
+            "say --kind %s=instant",
             one.field.name, one.field.name,
         )  # fmt: skip
     sizes = {axis.dim: len(schedule.stamps), **members, **dict(list(variable.sizes.items())[1:])}

@@ -170,5 +170,6 @@ def _find_cells(grid: Grid, rows: int, columns: int) -> tuple[np.ndarray, np.nda
         ) < 0.01 and 0 < down.min() <= down.max() < len(grid.y):
             return down.astype(int), along.astype(int)
     raise InputError(
-        f"NVIDIA's model needs the global {360 / columns:g}° grid with a row on the north pole, and the input is {grid.describe()}"
+        f"NVIDIA's model needs the global {360 / columns:g}° grid with a row on the north pole, "
+        f"and the input is {grid.describe()}"
     )

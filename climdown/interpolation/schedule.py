@@ -52,7 +52,9 @@ class Schedule:
 def read_series(
     ds: xr.Dataset, selection: Selection, max_gap: str | None
 ) -> tuple[xr.Dataset, dict[str, Series], list[Ordered]]:
-    """The dataset cut and in order of time; its variables that have several steps; and daily temperatures that belong together."""
+    """The dataset cut and in order of time; its variables that have several steps; and daily temperatures that
+    belong together.
+    """
     ds, fields = select(_sorted(ds), selection)
     timed = {name: (f, f.time) for name, f in fields.items() if f.time is not None and len(f.time.seconds) > 1}
     if not timed:
@@ -98,7 +100,10 @@ def read_series(
 
 
 def make_schedule(series: Mapping[str, Series], step: str | None, at: Sequence[str]) -> Schedule:
-    """For variables on one time axis. Steps count from the first stamp, or if all cover intervals, from the first edge."""
+    """For variables on one time axis.
+
+    Steps count from the first stamp, or if all cover intervals, from the first edge.
+    """
     axis = next(iter(series.values())).axis
     covering = {name: s.intervals for name, s in series.items() if s.intervals is not None}
     if step is None:
@@ -106,13 +111,15 @@ def make_schedule(series: Mapping[str, Series], step: str | None, at: Sequence[s
     seconds, usual = parse_duration(step), float(np.median(np.diff(axis.seconds)))
     if seconds > usual:
         raise InputError(
-            f"--step {step} is longer than the input's {format_duration(usual)}; to make a series coarser use cdo or xarray's resample"
+            f"--step {step} is longer than the input's {format_duration(usual)}; "
+            "to make a series coarser use cdo or xarray's resample"
         )
     first = min([axis.seconds[0], *(intervals[0, 0] for intervals in covering.values())])
     last = max([axis.seconds[-1], *(intervals[-1, 1] for intervals in covering.values())])
     if (last - first) / seconds > _MOST_STEPS:
         raise InputError(
-            f"--step {step} gives {(last - first) / seconds:,.0f} steps, and the limit is {_MOST_STEPS:,}; cut the period with --time"
+            f"--step {step} gives {(last - first) / seconds:,.0f} steps, and the limit is {_MOST_STEPS:,}; "
+            "cut the period with --time"
         )
     mixed = len(covering) < len(series)
     origin = axis.seconds[0] if mixed else first
@@ -158,12 +165,14 @@ def report_gaps(series: Mapping[str, Series], schedule: Schedule) -> None:
 def _at(axis: TimeAxis, texts: Sequence[str], covering: Sequence[str]) -> Schedule:
     if covering:
         raise InputError(
-            f"{covering[0]} covers intervals, so it has no value at a single time; use --step, or choose others with --var"
+            f"{covering[0]} covers intervals, so it has no value at a single time; use --step, "
+            "or choose others with --var"
         )
     stamps = np.unique([axis.units.period(text)[0] for text in texts])
     if stamps[0] < axis.seconds[0] or stamps[-1] > axis.seconds[-1]:
         raise InputError(
-            f"--at must lie within the input, which runs from {' to '.join(axis.units.format(t) for t in axis.seconds[[0, -1]])}"
+            "--at must lie within the input, which runs from "
+            f"{' to '.join(axis.units.format(t) for t in axis.seconds[[0, -1]])}"
         )
     return Schedule(stamps, None)
 

@@ -25,7 +25,9 @@ class Pieces:
 
     @classmethod
     def of(cls, intervals: np.ndarray, edges: np.ndarray) -> Pieces:
-        """The whole of every interval that overlaps `edges[0]` to `edges[-1]`; `edges` go on beyond those as they may."""
+        """The whole of every interval that overlaps `edges[0]` to `edges[-1]`; `edges` go on beyond those as they
+        may.
+        """
         cuts = np.union1d(intervals, edges[(edges > intervals[0, 0]) & (edges < intervals[-1, 1])])
         middles = (cuts[1:] + cuts[:-1]) / 2
         parents = np.searchsorted(intervals[:, 0], middles) - 1

@@ -53,7 +53,10 @@ def drift_of(
     made: slice,
     own: slice,
 ) -> Drift:
-    """Over the comparisons that begin in the output steps `own`. `given` holds the input `steps`, `values` the output's `made`."""
+    """Over the comparisons that begin in the output steps `own`.
+
+    `given` holds the input `steps`, `values` the output's `made`.
+    """
     total = Drift()
     for inputs, outputs in _comparisons(one, schedule, own):
         if inputs.start >= steps.start and inputs.stop <= steps.stop and outputs.stop <= made.stop:
@@ -104,7 +107,7 @@ def _totals(
 
 
 def _verdict(one: Series, schedule: Schedule, variable: xr.Variable) -> Verdict:
-    drift, faults = Drift(), set()
+    drift, faults, summed = Drift(), set(), 1
     source, count = one.field.variable, len(schedule.stamps)
     for member in np.ndindex(variable.shape[: variable.ndim - source.ndim]):
         made = variable[member]
@@ -112,6 +115,7 @@ def _verdict(one: Series, schedule: Schedule, variable: xr.Variable) -> Verdict:
             expected, found = _totals(
                 one, schedule, load(source[inputs]).astype(made.dtype), inputs, load(made[outputs]), outputs
             )
+            summed = max(summed, outputs.stop - outputs.start)
             drift += Drift.of(found - expected, expected)
             faults |= (
                 {"its missing cells are not the input's"} if (np.isnan(expected) != np.isnan(found)).any() else set()
@@ -122,7 +126,7 @@ def _verdict(one: Series, schedule: Schedule, variable: xr.Variable) -> Verdict:
             faults |= _shape_faults(
                 one, schedule.stamps[steps], load(made[steps]), abs(variable.encoding.get("scale_factor", 0))
             )
-    return judge(one.field.name, variable, drift, sorted(faults))
+    return judge(one.field.name, variable, drift, sorted(faults), summed=summed)
 
 
 def _shape_faults(one: Series, stamps: np.ndarray, values: np.ndarray, rounding: float) -> set[str]:

@@ -10,6 +10,8 @@ import xarray as xr
 
 from climdown.errors import InputError
 from climdown.grids.detection import find_grids
+from climdown.grids.grid import Grid
+from climdown.grids.recognition import role_of
 from climdown.io.netcdf_input import check_sizes, open_netcdf
 from climdown.variables.calendars import TimeUnits
 
@@ -43,7 +45,7 @@ def open_geotiff(path: Path) -> xr.Dataset:
 
 def require_raster(template: xr.Dataset) -> None:
     """Refuse an output that one GeoTIFF cannot hold."""
-    grids = find_grids(template)
+    grids = _raster_grids(template)
     grid = next(iter(grids.values()))
     if any(other is not grid for other in grids.values()):
         raise InputError(
@@ -61,7 +63,7 @@ def netcdf_to_geotiff(source: Path, target: Path, compress: bool) -> None:
     import rasterio
 
     ds = open_netcdf(source)[0][1]
-    grids = find_grids(ds)
+    grids = _raster_grids(ds)
     grid = next(iter(grids.values()))
     unit = getattr(grid.placement, "unit", 1.0)
     y, x = grid.y.edges * unit, grid.x.edges * unit
@@ -87,6 +89,11 @@ def netcdf_to_geotiff(source: Path, target: Path, compress: bool) -> None:
                 **{k: str(v) for k, v in field.attrs.items() if k not in ("grid_mapping", "coordinates")},
             )
     ds.close()
+
+
+def _raster_grids(ds: xr.Dataset) -> dict[str, Grid]:
+    """By the map coordinates alone: a template's latitudes and longitudes have no values yet."""
+    return find_grids(ds.drop_vars([n for n, v in ds.variables.items() if v.ndim > 1 and role_of(str(n), v)]))
 
 
 def _label(coordinate: xr.DataArray) -> str:

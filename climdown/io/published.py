@@ -20,9 +20,22 @@ from climdown.io.networks import build_network
 ARCHITECTURE = "modafno-nvidia"
 STATE_CHANNELS = 73
 _ARGUMENTS = (
-    "inp_shape", "in_channels", "out_channels", "patch_size", "embed_dim", "mod_dim", "depth", "num_blocks", "mlp_ratio",
-    "sparsity_threshold", "hard_thresholding_fraction", "modulate_filter", "modulate_mlp", "scale_shift_mode", "embed_model",
-)  # fmt: skip
+    "inp_shape",
+    "in_channels",
+    "out_channels",
+    "patch_size",
+    "embed_dim",
+    "mod_dim",
+    "depth",
+    "num_blocks",
+    "mlp_ratio",
+    "sparsity_threshold",
+    "hard_thresholding_fraction",
+    "modulate_filter",
+    "modulate_mlp",
+    "scale_shift_mode",
+    "embed_model",
+)
 
 
 def import_published(source: Path, output: Path) -> None:

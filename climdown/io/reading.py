@@ -61,7 +61,10 @@ def open_each_series(
     missing: Sequence[float],
     tag: Callable[[str, str], Hashable] = lambda file, name: None,
 ) -> Iterator[tuple[tuple[str, ...], xr.Dataset]]:
-    """Files that continue each other in time, and agree in `tag(file, variable)`, are joined. Any others stand alone."""
+    """Files that continue each other in time, and agree in `tag(file, variable)`, are joined.
+
+    Any others stand alone.
+    """
     alike: defaultdict[Hashable, list[tuple[str, xr.Dataset]]] = defaultdict(list)
     for path in paths:
         ds = _open(path, missing)

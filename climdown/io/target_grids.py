@@ -59,7 +59,8 @@ def _from_description(path: Path) -> xr.Dataset:
     form = keys["gridtype"].lower()
     if form not in ("lonlat", "gaussian", "projection", "curvilinear"):
         raise InputError(
-            f"{path} describes a {form} grid; climdown needs rows and columns (lonlat, gaussian, projection, curvilinear)"
+            f"{path} describes a {form} grid; climdown needs rows and columns (lonlat, gaussian, projection, "
+            "curvilinear)"
         )
     try:
         shape = int(keys["ysize"]), int(keys["xsize"])

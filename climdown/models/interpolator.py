@@ -37,6 +37,7 @@ class Guess:
     linear: Tensor
     terms: Tensor
     weights: Tensor  # the same at all times, as `steady` is: (batch, term, rows, columns)
+    freedom: Tensor  # (batch, rows, columns): 1, falling to 0 where motion alone explains the change
     steady: Tensor
     changing: Tensor
     fractions: Tensor  # (batch, time)
@@ -44,7 +45,9 @@ class Guess:
     setting: Tensor  # (batch, 2): whether the frames are means over intervals, and the logarithm of their spacing
 
     def value(self, change: Tensor | None = None) -> Tensor:
-        weights = self.weights[:, None] if change is None else change + self.weights[:, None]
+        weights = (
+            self.weights[:, None] if change is None else change * self.freedom[:, None, None] + self.weights[:, None]
+        )
         return self.linear + (weights * self.terms).sum(2)
 
 

@@ -156,7 +156,9 @@ class ModAFNO(nn.Module):
         self.head = nn.Linear(embed_dim, math.prod(self.patch) * out_channels, bias=False)
 
     def forward(self, x: Tensor, time: Tensor) -> Tensor:
-        """(batch, in_channels, rows, columns) and the fraction of the interval, (batch,), to (batch, out_channels, ...)."""
+        """(batch, in_channels, rows, columns) and the fraction of the interval, (batch,), to (batch, out_channels,
+        ...).
+        """
         return self.decode(self.encode(x), self.mod_embed_net(time))
 
     def encode(self, x: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ from climdown.models.filters import gradient, window_mean
 
 _REACH = 7  # the search covers displacements of up to 4 * _REACH cells each way
 _SHARPNESS = 30.0
-_FAR_PENALTY = 0.25
+_FAR_PENALTY = 0.5
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,10 @@ class Motion:
 
     @classmethod
     def between(cls, before: Tensor, after: Tensor, valid: Tensor) -> Motion:
-        """A search over all displacements finds fast storms; Lucas-Kanade steps then refine it. Both work at half size."""
+        """A search over all displacements finds fast storms; Lucas-Kanade steps then refine it.
+
+        Both work at half size.
+        """
         rows, columns = before.shape[-2:]
         padding = (0, -columns % 8, 0, -rows % 8)
         weight = F.avg_pool2d(F.pad(valid.float(), padding)[:, None], 2)
@@ -57,7 +60,9 @@ class Motion:
         return cls(full[:, :2], full[:, 2])
 
     def blend(self, before: Tensor, after: Tensor, valid: Tensor, fractions: Tensor) -> tuple[Tensor, Tensor]:
-        """(batch, time, rows, columns): the two fields carried to each fraction of the way, and how far that can be trusted."""
+        """(batch, time, rows, columns): the two fields carried to each fraction of the way, and how far that can be
+        trusted.
+        """
         fraction = fractions[:, :, None, None]
         total = weight = before.new_zeros(())
         for field, share, travel in ((before, 1 - fraction, -fraction), (after, fraction, 1 - fraction)):
@@ -75,7 +80,7 @@ def _search(pair: Tensor) -> Tensor:
     windows = F.pad(pair, (_REACH,) * 4).unfold(2, side, 2).unfold(3, side, 2).permute(1, 0, 4, 5, 2, 3)
     early, late = windows[0].flip(1, 2).flatten(1, 2), windows[1].flatten(1, 2)
     cross, energy = (
-        window_mean(F.avg_pool2d(product, 2), 1.6) for product in (early * late, early * early + late * late)
+        window_mean(F.avg_pool2d(product, 2), 2.2) for product in (early * late, early * early + late * late)
     )
     steps = torch.arange(-_REACH, _REACH + 1, device=pair.device, dtype=pair.dtype)
     shifts = torch.stack([steps.repeat_interleave(side), steps.repeat(side)])

@@ -130,6 +130,7 @@ def first_guess(clips: Clips, device: torch.device, families: Sequence[str] = tu
         linear,
         stacked * unit[:, None],
         torch.stack(weights, 1),
+        local,
         torch.stack(steady, 1).clamp_(-_LIMIT, _LIMIT) * valid[:, None],
         changing.clamp_(-_LIMIT, _LIMIT).mul_(valid[:, None, None]),
         fractions,
@@ -155,7 +156,8 @@ def _bending(hours: np.ndarray) -> np.ndarray:
 
 
 def _waves(clips: Clips, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
-    """Cosine and sine maps of the day's harmonics and of the tide, and the matrices that sum them at frames and targets.
+    """Cosine and sine maps of the day's harmonics and of the tide, and the matrices that sum them at frames and
+    targets.
 
     The four sums are the daily wave, the rest of the day's shape, a change of the wave's phase, and the tide.
     """
@@ -188,7 +190,9 @@ def _waves(clips: Clips, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def _fit_cycle(bends: Tensor, size: Tensor, phase: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Ridge regression of each cell's bends on the sun's, nearer frames counting more: two slopes and the share explained."""
+    """Ridge regression of each cell's bends on the sun's, nearer frames counting more: two slopes and the share
+    explained.
+    """
     nearness = (1 - (torch.arange(FRAMES - 2, device=bends.device) - (FRAMES - 3) / 2).abs() / 3.5)[:, None, None]
     size_weighted, phase_weighted = size * nearness, phase * nearness
     a, b, c = (

@@ -66,7 +66,8 @@ class StaticField:
         inside = (np.abs(down / len(self.grid.y) - 0.5) <= 0.51) & (np.abs(along / len(self.grid.x) - 0.5) <= 0.51)
         if inside.mean() < 0.75:
             raise InputError(
-                f"the static field {self.name} covers {inside.mean():.0%} of the grid; give one that covers it, or cut with --bbox"
+                f"the static field {self.name} covers {inside.mean():.0%} of the grid; give one that covers it, "
+                "or cut with --bbox"
             )
 
     def _at_points(self, target: Grid, rows: Cells, columns: Cells) -> np.ndarray:

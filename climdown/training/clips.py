@@ -17,7 +17,7 @@ from climdown.variables.quantity import Family, Quantity
 from climdown.variables.timing import meaning_of
 
 _TARGETS = 3
-_SIMULATED_SIDE = 40
+_SIMULATED_SIDE = 32
 
 
 @dataclass(frozen=True)
@@ -173,7 +173,7 @@ def draw_simulated(rng: np.random.Generator, source: Source, cells: int) -> Less
     for own in targets:
         field = source.values[rng.integers(len(source.values)), rng.integers(source.values.shape[1])]
         patches = [_patch(rng, field) for _ in range(3)]
-        speed = rng.uniform(0, 1) ** 1.5 * 22
+        speed = rng.uniform(0, 1) ** 1.5 * 18
         flow = rng.normal(0, speed / 1.5, (2, 1, 1)) + np.tensordot(rng.normal(0, speed / 120, (2, 2)), grid, 1)
         turning, fixed = (
             rng.uniform(0, 1) ** 2 * 1.3,

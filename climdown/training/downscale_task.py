@@ -60,7 +60,8 @@ class DownscaleTask:
         }
         if not self.held_out:
             raise InputError(
-                "too little data: no whole coarse cell with any detail is left for validation; give more steps or a larger area"
+                "too little data: no whole coarse cell with any detail is left for validation; "
+                "give more steps or a larger area"
             )
 
     def loss(self, rng: np.random.Generator, progress: float) -> Tensor:

@@ -102,7 +102,10 @@ class InterpolateTask:
 
 
 def _validation_lesson(series: Series, part: Part) -> Lesson | None:
-    """Held-out intervals at the first step of the recipe. The frames around them may be ones trained on; the truth is not."""
+    """Held-out intervals at the first step of the recipe.
+
+    The frames around them may be ones trained on; the truth is not.
+    """
     ratio, (_, layers, rows, columns) = series.ratios[0], part.values.shape
     starts = series.starts(part, ratio)
     if not len(starts):

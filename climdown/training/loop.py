@@ -84,7 +84,8 @@ class Trainer:
         stored = find_checkpoint(state_path(self.output), "resume")
         if stored.header.config != self._identity():
             raise InputError(
-                f"the data or the options differ from those of the run that wrote {self.output}; repeat them, or use --overwrite"
+                f"the data or the options differ from those of the run that wrote {self.output}; repeat them, "
+                "or use --overwrite"
             )
         self.status = Status(**stored.header.training)
         tensors = stored.tensors()

@@ -63,10 +63,15 @@ class Verdict:
     faults: tuple[str, ...]
 
 
-def judge(name: str, variable: xr.Variable, drift: Drift, faults: Sequence[str], exact: bool = True) -> Verdict:
-    """Hold a recomputed error against the one that the variable states, and, if `exact`, against rounding."""
+def judge(
+    name: str, variable: xr.Variable, drift: Drift, faults: Sequence[str], exact: bool = True, summed: int = 1
+) -> Verdict:
+    """Hold a recomputed error against the one that the variable states, and, if `exact`, against rounding.
+
+    `summed` is the most values that are added up in one comparison, each with its own error if they are packed.
+    """
     method, found = str(variable.attrs.get(METHOD, "")), list(faults)
-    rounding = TOLERANCE * drift.magnitude + abs(variable.encoding.get("scale_factor", 0))
+    rounding = TOLERANCE * drift.magnitude + summed * abs(variable.encoding.get("scale_factor", 0))
     stated = float(variable.attrs.get(MAX_ERROR, rounding if exact else np.inf))
     if method.startswith("none"):
         found.append("it was made by a model that does not conserve")

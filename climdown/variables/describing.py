@@ -39,11 +39,15 @@ _TEMPERATURE_UNITS = r"k|kelvin|°? ?[cf]|deg(rees?)?[ ._]*(k|c|f|kelvin|celsius
 _SIGNED = r"anomal|tendency|differen|change|\bbias|trend|perturbation|divergence|increment|\bflux of|transport|\blog"
 _NEVER_NEGATIVE = (
     r"(wind )?speed|gust|concentration|(snow|water|moisture|ice) content|snow (depth|amount)|thickness|runoff|salinity"
-    r"|significant (wave )?height|wave period|optical depth|density|available potential|boundary layer height|soil water"
+    r"|significant (wave )?height|wave period|optical depth|density"
+    r"|available potential|boundary layer height|soil water"
 )
 _NEVER_NEGATIVE_NAMES = r"sfcwind(max)?|ws\d*|si10|i?10fg|fg10|swh|sd|snw|snd|mrsos?|cape|blh|s?ro|swvl\d|ivt"
 _FRACTION = r"fraction|cover\b|albedo|relative humidity|land.sea mask|probability|ice concentration"
-_CATEGORY_NAMES = r".*mask.*|.*flags?|.*class|.*categor.*|.*_qc|p?type|slt|tv[hl]|lu_index|ivgtyp|isltyp|xland|land_?(cover|use)|lccs.*|region|basin"
+_CATEGORY_NAMES = (
+    r".*mask.*|.*flags?|.*class|.*categor.*|.*_qc|p?type|slt|tv[hl]|lu_index|ivgtyp|isltyp|xland"
+    r"|land_?(cover|use)|lccs.*|region|basin"
+)
 _TOTAL_NAMES = r"areacell[ao]|cell_?area|grid_?area|area|[tu]area|volcello|pop(ulation)?(_count)?"
 _FEW_CLASSES = 40
 

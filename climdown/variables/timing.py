@@ -26,7 +26,8 @@ _STEP_TYPES = {"accum": Timing.SUM, "avg": Timing.MEAN, "max": Timing.MAXIMUM, "
 _ERA5 = {
     Timing.MINIMUM: r"mn2t\d*|mntpr",
     Timing.MAXIMUM: r"mx2t\d*|mxtpr|fg10|10fg",
-    Timing.SUM: r"tp|cp|lsp|sf|csf|lsf|e|pev|es|ro|sro|ssro|smlt|ssrd?c?|strd?c?|tsrc?|ttrc?|tisr|fdir|cdir|uvb|sshf|slhf|rain(n?c|sh)|snownc|tot_prec",
+    Timing.SUM: r"tp|cp|lsp|sf|csf|lsf|e|pev|es|ro|sro|ssro|smlt|ssrd?c?|strd?c?|tsrc?|ttrc?|tisr|fdir|cdir"
+    r"|uvb|sshf|slhf|rain(n?c|sh)|snownc|tot_prec",
     Timing.MEAN: r"avg_\w+|m(tpr|er|sshf|slhf|[st](n|dw|dr)[sl]wrf(cs)?)",
 }
 _RATE = r"/ ?(s|h|d|min|mon|y)|\b(s|h|hr|d|day)(\*\*|\^)?-1|^w\b"
@@ -89,7 +90,8 @@ def meaning_of(
 
 
 def intervals_of(axis: TimeAxis, at_end: bool, joined: np.ndarray) -> np.ndarray:
-    """(steps, 2): the file's bounds, or else what its stamps imply. A gap that is not `joined` is a hole, not an interval.
+    """(steps, 2): the file's bounds, or else what its stamps imply. A gap that is not `joined` is a hole, not an
+    interval.
 
     Daily and monthly values stand for the day or month of their stamp. Other stamps end their interval if
     `at_end`, as ECMWF's do, and otherwise mark its middle.
@@ -112,7 +114,10 @@ def intervals_of(axis: TimeAxis, at_end: bool, joined: np.ndarray) -> np.ndarray
 
 
 def _running(variable: xr.Variable, axis: TimeAxis, quantity: Quantity) -> bool | None:
-    """None if the values are separate sums. Else they only ever grow, and the answer is whether that is within each day."""
+    """None if the values are separate sums.
+
+    Else they only ever grow, and the answer is whether that is within each day.
+    """
     stride = math.ceil(max(variable.shape[-2:]) / _SAMPLE_CELLS)
     thinned = variable[(slice(None), *[0] * (variable.ndim - 3), slice(None, None, stride), slice(None, None, stride))]
     for start in range(0, min(len(thinned) - 1, 8 * _SAMPLE_STEPS), _SAMPLE_STEPS):

@@ -120,7 +120,8 @@ def test_pipes(cli, order):
 )
 def test_what_is_not_needed_is_not_imported(cli, arguments, heavy):
     dataset().to_netcdf("in.nc")
-    program = f"import sys; from climdown.cli.app import run; assert run({arguments.split()}) == 0; assert not {set(heavy)} & set(sys.modules)"
+    program = f"import sys; from climdown.cli.app import run; assert run({arguments.split()}) == 0"
+    program += f"; assert not {set(heavy)} & set(sys.modules)"
     assert subprocess.run([sys.executable, "-c", program], capture_output=True).returncode == 0
 
 

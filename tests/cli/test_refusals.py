@@ -20,7 +20,7 @@ from tests.samples import LAT, LON, dataset
     [
         ("downscale in.nc --factor 0.5", "between 1 and"),
         ("downscale in.nc --factor nan", "between 1 and"),
-        ("downscale in.nc --factor five", "'five'"),
+        ("downscale in.nc --factor five", "'--factor'"),
         ("downscale in.nc", "exactly one of --factor"),
         ("downscale in.nc --resolution 2", "coarser than the input"),
         ("downscale in.nc --resolution fine", "not a resolution"),

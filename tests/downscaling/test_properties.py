@@ -64,7 +64,7 @@ def test_flipping_transposing_and_chunking_change_nothing(seed):
     for name in coarse.data_vars:
         assert found[name].dims == ("lon", "time", "lat")
         np.testing.assert_allclose(
-            found[name].transpose("time", ...), expected[name], atol=1e-5 * float(abs(coarse[name]).max())
+            found[name].transpose("time", "lat", "lon"), expected[name], atol=1e-5 * float(abs(coarse[name]).max())
         )
 
 
@@ -109,9 +109,9 @@ def test_the_date_line_is_no_edge():
 
 
 def test_a_ramp_stays_a_ramp_up_to_the_edges():
-    ramp = xr.DataArray(np.add.outer(np.arange(9.0), 2 * np.arange(11.0)), dims=("y", "x"))
+    ramp = xr.DataArray(np.add.outer(np.arange(9.0), 2 * np.arange(11.0)) - 9, dims=("y", "x"))
     places = [(np.arange(size * 4) + 0.5) / 4 - 0.5 for size in ramp.shape]
-    exact = np.add.outer(places[0], 2 * places[1])
+    exact = np.add.outer(places[0], 2 * places[1]) - 9
     np.testing.assert_allclose(climdown.downscale(ramp, 4, model="spline"), exact, atol=1e-4)
     np.testing.assert_allclose(climdown.downscale(ramp, 4), exact, atol=0.5)
 

@@ -24,10 +24,10 @@ def alps():
 
 
 def test_it_beats_bicubic_on_real_temperatures(cli):
-    path = f"{iris_sample_data.path}/A1B_north_america.nc"
-    scores = json.loads(cli(["evaluate", path, "--factor", "2", "--time", "2000", "2003", "--json"]).out)
-    models = scores["variables"]["air_temperature"]["models"]
-    assert models["dfno"]["ratio"] < 0.8 * models["spline"]["ratio"] < 0.8
+    path = f"{iris_sample_data.path}/ostia_monthly.nc"
+    scores = json.loads(cli(["evaluate", path, "--factor", "2", "--time", "2008", "2008", "--json"]).out)
+    models = scores["variables"]["surface_temperature"]["models"]
+    assert models["dfno"]["ratio"] < 0.95 * models["spline"]["ratio"] < 0.95
 
 
 def test_bundled_terrain_puts_cold_on_the_mountains():

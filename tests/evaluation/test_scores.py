@@ -51,9 +51,9 @@ def test_in_space_the_yardstick_is_torchs_bicubic_weighted_by_area(cli, monkeypa
     )
     fine.to_netcdf("fine.nc")
     scores = json.loads(cli("evaluate fine.nc --factor 4 --members 2 --json").out)["variables"]["tas"]["models"]
-    truth = fine.tas[:, :32, :40]
-    area = np.cos(np.deg2rad(truth.lat))
-    coarse = (truth * area).coarsen(lat=4, lon=4).mean() / area.coarsen(lat=4).mean()
+    truth = fine.tas[:, :32, :40].assign_coords(lat=fine.lat.values[:32])
+    area = np.cos(np.deg2rad(truth.lat)).drop_attrs()
+    coarse = (truth * area).coarsen(lat=4, lon=4).mean() / area.coarsen(lat=4).mean().values[:, None]
     error = (
         torch.nn.functional.interpolate(torch.tensor(coarse.values)[None], scale_factor=4, mode="bicubic")[0].numpy()
         - truth

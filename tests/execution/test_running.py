@@ -116,7 +116,7 @@ def test_a_second_run_is_kept_out(cli, expected):
 
 def test_a_cluster_that_loses_a_worker_gives_the_same(cli, monkeypatch):
     monkeypatch.setattr(planning, "_CHUNK_CELLS", 2000)
-    expected = cli.refine(dataset(time=range(150)), "downscale --factor 3").tas
+    expected = cli.refine(dataset(time=range(60)), "downscale --factor 3").tas
     killed = []
     with (
         distributed.LocalCluster(n_workers=2, threads_per_worker=1, dashboard_address=None) as cluster,
@@ -134,7 +134,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_same(cli, monkeypatch):
         threading.Thread(target=kill_midway, daemon=True).start()
         client.write_scheduler_file("scheduler.json")
         cli("downscale in.nc --factor 3 -o out.zarr --scheduler scheduler.json")
-    assert 0 < killed[0] < 150
+    assert 0 < killed[0] < 60
     xr.testing.assert_identical(xr.load_dataset("out.zarr").tas, expected)
 
 

@@ -8,10 +8,15 @@ import xarray as xr
 from tests.samples import hours, weather
 
 GRID = {
-    "Ni": 8, "Nj": 6, "latitudeOfFirstGridPointInDegrees": 50, "latitudeOfLastGridPointInDegrees": 45,
-    "longitudeOfFirstGridPointInDegrees": 2, "longitudeOfLastGridPointInDegrees": 9,
-    "iDirectionIncrementInDegrees": 1, "jDirectionIncrementInDegrees": 1,
-}  # fmt: skip
+    "Ni": 8,
+    "Nj": 6,
+    "latitudeOfFirstGridPointInDegrees": 50,
+    "latitudeOfLastGridPointInDegrees": 45,
+    "longitudeOfFirstGridPointInDegrees": 2,
+    "longitudeOfLastGridPointInDegrees": 9,
+    "iDirectionIncrementInDegrees": 1,
+    "jDirectionIncrementInDegrees": 1,
+}
 FIELD = 280 + weather((6, 8)).astype("f8")
 
 
@@ -71,10 +76,19 @@ def test_a_reduced_gaussian_grid_is_filled_out(cli):
 
 def test_a_lambert_grid_gets_its_mapping(cli):
     grid = {
-        "gridType": "lambert", "Nx": 8, "Ny": 6, "latitudeOfFirstGridPointInDegrees": 35, "longitudeOfFirstGridPointInDegrees": 250,
-        "LaDInDegrees": 38.5, "LoVInDegrees": 262.5, "Latin1InDegrees": 38.5, "Latin2InDegrees": 38.5,
-        "DxInMetres": 30000, "DyInMetres": 30000, "jScansPositively": 1,
-    }  # fmt: skip
+        "gridType": "lambert",
+        "Nx": 8,
+        "Ny": 6,
+        "latitudeOfFirstGridPointInDegrees": 35,
+        "longitudeOfFirstGridPointInDegrees": 250,
+        "LaDInDegrees": 38.5,
+        "LoVInDegrees": 262.5,
+        "Latin1InDegrees": 38.5,
+        "Latin2InDegrees": 38.5,
+        "DxInMetres": 30000,
+        "DyInMetres": 30000,
+        "jScansPositively": 1,
+    }
     fine = refine(cli, [message(grid=grid, shortName="2t")], "downscale --factor 3")
     assert fine.crs.grid_mapping_name == "lambert_conformal_conic"
     np.testing.assert_allclose(

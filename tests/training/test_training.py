@@ -27,7 +27,7 @@ def fine(cli):
 
 def coarsened(ds):
     weights = np.cos(np.deg2rad(ds.lat))
-    return ((ds * weights).coarsen(lat=2, lon=2).mean() / weights.coarsen(lat=2).mean()).assign(
+    return ((ds * weights).coarsen(lat=2, lon=2).mean() / weights.coarsen(lat=2).mean().values[:, None]).assign(
         tas=lambda d: d.tas.assign_attrs(KELVIN)
     )
 
@@ -53,10 +53,11 @@ def test_a_place_is_learned_and_used_wherever_it_fits(cli, fine):
 def test_it_learns_from_nothing(cli, options):
     """The best guess for noise is no detail at all, where the spline that training starts from invents some."""
     Path("quick.toml").write_text(
-        "steps = 30\nbatch_cells = 512\nlearning_rate = 0.03\nplace = false\nfactors = [2]\n[network]\nwidth = 8\nblocks = 1\n"
+        "steps = 60\nbatch_cells = 512\nlearning_rate = 0.01\nplace = false\nfactors = [2]\n"
+        "[network]\nwidth = 16\nblocks = 1\n"
     )
     dataset(time=range(8), pr=(5 + weather((8, 24, 24), smooth=0), RAIN)).to_netcdf("fine.nc")
-    cli(f"train fine.nc --init none {options} {QUICK}")
+    cli(f"train fine.nc --init none --no-terrain {options} {QUICK}")
     training = find_checkpoint("model.safetensors").header.training
     assert training["validation"] < 0.99 * training["validation_at_start"]
     cli("downscale fine.nc --factor 2 --model model.safetensors -o out.nc")
@@ -94,7 +95,8 @@ def test_masked_cells_do_not_count(cli, fine):
 
 def test_training_in_time(cli):
     Path("quick.toml").write_text(
-        'task = "interpolate"\nsteps = 25\nbatch_cells = 1200\nlearning_rate = 0.01\nevery = "4h"\nsimulated_share = 0.1\n'
+        'task = "interpolate"\nsteps = 25\nbatch_cells = 1200\nlearning_rate = 0.01\n'
+        'every = "4h"\nsimulated_share = 0.1\n'
     )
     values = (
         weather((1, 10, 12)) + weather((120, 10, 12), 1) / 50 + np.sin(np.arange(120) / 2.2)[:, None, None].astype("f4")
@@ -119,7 +121,8 @@ def test_a_resumed_run_ends_where_an_unbroken_one_does(cli, fine):
     cli(f"{options} -o whole.safetensors")
     dying = (
         "import os, itertools; from climdown.cli.app import main; from climdown.training.loop import Trainer as T;"
-        "step, n = T._step, itertools.count(); T._step = lambda self: os.kill(os.getpid(), 9) if next(n) == 16 else step(self); main()"
+        "step, n = T._step, itertools.count(); T._step = lambda self: os.kill(os.getpid(), "
+        "9) if next(n) == 16 else step(self); main()"
     )
     assert subprocess.run([sys.executable, "-c", dying, *f"{options} -o model.safetensors".split()]).returncode == -9
     cli.refuses(f"{options} --loss l1 -o model.safetensors --resume", "differ from those of the run")
