@@ -106,7 +106,7 @@ def _vertices(grid: Grid, names: tuple[str, ...], west: float, region: Region) -
 def _moving(grid: Grid, names: tuple[str, ...], old: list[xr.Variable], region: Region) -> Block:
     points = unit_vectors(*(load(variable[region[:-2]]).reshape(variable.shape[-2:]) for variable in old))
     y, x = (
-        Axis.of_edges(a.dim, np.linspace(*a.edges[[0, -1]], n + 1), None)
+        Axis.of_edges(a.dim, np.linspace(a.edges[0], a.edges[-1], n + 1), None)
         for a, n in zip((grid.y, grid.x), points.shape, strict=False)
     )
     places = replace(grid, placement=Curvilinear(y, x, points, False)).lat_lon()

@@ -95,7 +95,7 @@ class LearnedOperator:
             detail += self.places[tile.name].correction(seen, detail, tile.rows, tile.columns)
         if self.ensemble.textured:
             detail += texture(self.ensemble, tile, part, spread, self.factor, self.fine.periodic)
-        return constrain(detail, coarse, share, quantity.lower, quantity.upper, self.constraint)  # type: ignore[no-any-return]
+        return constrain(detail, coarse, share, quantity.lower, quantity.upper, self.constraint)
 
     def _guides_for(self, tile: Tile, device: torch.device) -> Guides | None:
         if self.terrain is None:

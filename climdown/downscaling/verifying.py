@@ -71,7 +71,8 @@ def _same_cells(a: Grid, b: Grid) -> bool:
     if a.placement is None:
         return a.y.name is None or bool(np.allclose(a.y.centres, b.y.centres) and np.allclose(a.x.centres, b.x.centres))
     cells = [np.linspace(0, size - 1, 50).astype(int) for size in a.shape]
-    return bool(np.allclose(*(unit_vectors(*grid.lat_lon(*cells)) for grid in (a, b)), atol=1e-6, equal_nan=True))
+    first, second = (unit_vectors(*grid.lat_lon(*cells)) for grid in (a, b))
+    return bool(np.allclose(first, second, atol=1e-6, equal_nan=True))
 
 
 def _layers(field: Field, variable: xr.Variable, at_once: int) -> Iterator[tuple[xr.Variable, xr.Variable]]:

@@ -7,7 +7,7 @@ import uuid
 import warnings
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import dask.array
 import numpy as np
@@ -107,7 +107,7 @@ def _has_cftime(data: xr.Dataset | xr.Variable) -> bool:
     return any(v.dtype == object and v.size and hasattr(v[(0,) * v.ndim].values.item(), "calendar") for v in variables)
 
 
-def _arrays(plan: Plan, producer: Producer) -> dict[str, dask.array.Array]:
+def _arrays(plan: Plan, producer: Producer) -> dict[str, Any]:
     shape, token = plan.template[producer.names[0]].shape, uuid.uuid4().hex
     chunks = dask.array.core.normalize_chunks(producer.chunks, shape)
     places = list(itertools.product(*(range(len(sizes)) for sizes in chunks)))

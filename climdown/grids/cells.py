@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import reduce
+
 import numpy as np
 
 Factor = tuple[int, int]
@@ -29,8 +31,8 @@ def pool(fine: np.ndarray, factor: int) -> np.ndarray:
     """The plain mean of each block; missing where any part of it is."""
     if factor == 1:
         return fine
-    rows = sum(fine[..., i::factor, :] for i in range(factor))
-    return np.asarray(sum(rows[..., i::factor] for i in range(factor)) / np.float32(factor * factor))  # type: ignore[index]
+    rows = reduce(np.add, (fine[..., i::factor, :] for i in range(factor)))
+    return reduce(np.add, (rows[..., i::factor] for i in range(factor))) / np.float32(factor * factor)
 
 
 def _blocks(fine: np.ndarray, factor: Factor) -> np.ndarray:

@@ -52,11 +52,13 @@ class Projected:
         return pyproj.Transformer.from_crs(self.crs, base, always_xy=True)
 
     def to_earth(self, y: np.ndarray, x: np.ndarray) -> Pair:
-        lon, lat = self._transformer.transform(*np.broadcast_arrays(x * self.unit, y * self.unit))
+        y, x = np.broadcast_arrays(y * self.unit, x * self.unit)
+        lon, lat = self._transformer.transform(x, y)
         return _finite(lat), _finite(lon)
 
     def from_earth(self, lat: np.ndarray, lon: np.ndarray) -> Pair:
-        x, y = self._transformer.transform(*np.broadcast_arrays(lon, lat), direction="INVERSE")
+        lat, lon = np.broadcast_arrays(lat, lon)
+        x, y = self._transformer.transform(lon, lat, direction="INVERSE")
         return _finite(y) / self.unit, _finite(x) / self.unit
 
 

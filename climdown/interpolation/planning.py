@@ -181,5 +181,5 @@ def _empty(one: Series, schedule: Schedule, members: dict[str, int]) -> xr.Varia
             "say --kind %s=instant",
             one.field.name, one.field.name,
         )  # fmt: skip
-    sizes = {axis.dim: len(schedule.stamps), **members, **dict(list(variable.sizes.items())[1:])}
+    sizes = dict([(axis.dim, len(schedule.stamps)), *members.items(), *list(variable.sizes.items())[1:]])
     return xr.Variable(tuple(sizes), placeholder(tuple(sizes.values()), output_dtype(one)), attrs)

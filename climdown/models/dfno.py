@@ -97,7 +97,7 @@ class DFNO(nn.Module):
         with mixed_precision(channels.device):
             x = self.stem(channels).add_(self.family(family)[:, :, None, None])
             x = self.blocks(F.leaky_relu(x, 0.2, inplace=True))
-            return self.head(self.fourier(x.permute(0, 2, 3, 1))).float()  # type: ignore[no-any-return]
+            return self.head(self.fourier(x.permute(0, 2, 3, 1))).float()
 
 
 def finest_scale(field: Tensor) -> Tensor:

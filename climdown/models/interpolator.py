@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
@@ -24,6 +25,7 @@ TERMS = (
 )
 STEADY_CHANNELS = 14
 CHANGING_CHANNELS = len(TERMS) + 2
+_CELLS_AT_ONCE = 1 << 16
 
 
 @dataclass(frozen=True)
@@ -88,7 +90,9 @@ class Interpolator(nn.Module):
             tokens = self.afno.encode(F.pad(guess.changing.flatten(0, 1), padding)).unflatten(0, (batch, times))
             tokens = tokens + self.steady(F.pad(guess.steady, padding)).permute(0, 2, 3, 1)[:, None]
             context = (self.family(guess.family) + self.setting(guess.setting)).repeat_interleave(times, 0)
-            change = self.afno.decode(
-                tokens.flatten(0, 1), self.afno.mod_embed_net(guess.fractions.flatten()) + context
-            )
-        return guess.value(change[..., :rows, :columns].unflatten(0, (batch, times)).float() / 4)
+            embeddings = self.afno.mod_embed_net(guess.fractions.flatten()) + context
+            # A few frames at a time stay within a processor's cache.
+            count = max(_CELLS_AT_ONCE // (rows * columns), 1) if tokens.is_cpu else batch * times
+            parts = zip(tokens.flatten(0, 1).split(count), embeddings.split(count), strict=True)
+            change = torch.cat([self.afno.decode(*part)[..., :rows, :columns] for part in parts])
+        return guess.value(change.unflatten(0, (batch, times)).float() / 4)

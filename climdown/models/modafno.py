@@ -8,11 +8,15 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
 from climdown.models.devices import full_precision
+from climdown.models.filters import constant
+
+_SMALL = 64  # tokens; up to here a Fourier transform is fastest as a matrix product
 
 
 class ScaleShift(nn.Module):
@@ -24,7 +28,7 @@ class ScaleShift(nn.Module):
         self.net = nn.Sequential(nn.Linear(embedding, runs * width), nn.GELU(), nn.Linear(runs * width, runs * width))
 
     def forward(self, embedding: Tensor) -> tuple[Tensor, ...]:
-        return self.net(embedding)[:, None].chunk(self.runs, -1)  # type: ignore[no-any-return]
+        return self.net(embedding)[:, None].chunk(self.runs, -1)
 
 
 class SpectralFilter(nn.Module):
@@ -46,24 +50,32 @@ class SpectralFilter(nn.Module):
         rows, columns, width = x.shape[-3:]
         middle = (min(rows, columns) if self.mode else rows) // 2 + 1
         kept = int(middle * self.fraction)
-        band = (..., slice(max(middle - kept, 0), middle + kept), slice(kept), slice(None))
-        spectrum = torch.fft.rfft2(x.float(), dim=(-3, -2), norm="ortho")
-        modes = spectrum[band]
-        hidden = modes.reshape(len(x), -1, width) @ _block_diagonal(self.w1) + torch.complex(*self.b1.flatten(1))
+        band = slice(max(middle - kept, 0), middle + kept), slice(kept)
+        if rows * columns <= _SMALL:
+            forward, inverse = _transform(rows, columns, band[0].start, band[0].stop, kept, x.device)
+            squares = x.float().view(-1, rows * columns, width)
+            modes = self._perceptron((forward @ squares).view(len(x), -1, 2 * width), embedding)
+            return (inverse @ modes.view(len(squares), -1, width)).view_as(x)
+        spectrum = torch.view_as_real(torch.fft.rfft2(x.float(), dim=(-3, -2), norm="ortho")).mT
+        modes, result = spectrum[..., band[0], band[1], :, :], torch.zeros_like(spectrum)
+        result[..., band[0], band[1], :, :] = self._perceptron(modes.reshape(len(x), -1, 2 * width), embedding).view(
+            modes.shape
+        )
+        return torch.fft.irfft2(torch.complex(*result.unbind(-2)), (rows, columns), (-3, -2), "ortho")
+
+    def _perceptron(self, modes: Tensor, embedding: Tensor) -> Tensor:
+        """On (batch, modes, real parts then imaginary parts). The scale and shift are folded into the first layer."""
+        weight, bias = _block_diagonal(self.w1)[None], torch.complex(*self.b1.flatten(1))[None, None]
         if self.mode == "complex":
             a, b, c, d = self.scale_shift(embedding)
-            hidden = hidden * torch.complex(1 + a, 1 + b) + torch.complex(c, d)
+            scale = torch.complex(1 + a, 1 + b)
+            weight, bias = weight * scale, bias * scale + torch.complex(c, d)
         elif self.mode:
             scale, shift = self.scale_shift(embedding)
-            hidden = hidden * (1 + scale) + torch.complex(shift, shift)
-        hidden = torch.view_as_complex(torch.view_as_real(hidden).relu())
-        result = hidden @ _block_diagonal(self.w2) + torch.complex(*self.b2.flatten(1))
-        result = torch.view_as_complex(F.softshrink(torch.view_as_real(result), self.threshold)).view(modes.shape)
-        if modes.shape != spectrum.shape:
-            whole = torch.zeros_like(spectrum)
-            whole[band] = result
-            result = whole
-        return torch.fft.irfft2(result, (rows, columns), (-3, -2), "ortho")  # type: ignore[no-any-return]
+            weight, bias = weight * (1 + scale), bias * (1 + scale) + torch.complex(shift, shift)
+        first = _as_real(weight).expand(len(modes), -1, -1)
+        hidden = torch.baddbmm(torch.cat([bias.real, bias.imag], -1), modes, first).relu_()
+        return F.softshrink(F.linear(hidden, _as_real(_block_diagonal(self.w2)).T, self.b2.flatten()), self.threshold)
 
 
 class ModulatedMLP(nn.Module):
@@ -79,7 +91,7 @@ class ModulatedMLP(nn.Module):
         else:  # the scale and shift are folded into each sample's weights, which saves two passes over the tokens
             scale, shift = self.scale_shift(embedding)
             hidden = torch.baddbmm(self.fc1.bias * (1 + scale) + shift, tokens, self.fc1.weight.T * (1 + scale))
-        return self.fc2(F.gelu(hidden)).view_as(x)  # type: ignore[no-any-return]
+        return self.fc2(F.gelu(hidden)).view_as(x)
 
 
 class Block(nn.Module):
@@ -91,8 +103,8 @@ class Block(nn.Module):
     def forward(self, x: Tensor, embedding: Tensor) -> Tensor:
         normed = self.norm1(x)
         with full_precision(x.device):
-            x = x + normed + self.filter(normed, embedding.float())
-        return x + self.mlp(self.norm2(x), embedding)  # type: ignore[no-any-return]
+            x = self.filter(normed, embedding.float()).add_(x).add_(normed)
+        return self.mlp(self.norm2(x), embedding) + x
 
 
 class TimeEmbedding(nn.Module):
@@ -107,7 +119,7 @@ class TimeEmbedding(nn.Module):
 
     def forward(self, time: Tensor) -> Tensor:
         angles = time[:, None] / self.max_time * self.sinusoid_embed.get_buffer("freqs")
-        return self.mlp(torch.cat([angles.cos(), angles.sin()], 1))  # type: ignore[no-any-return]
+        return self.mlp(torch.cat([angles.cos(), angles.sin()], 1))
 
 
 class ModAFNO(nn.Module):
@@ -164,7 +176,7 @@ class ModAFNO(nn.Module):
     def encode(self, x: Tensor) -> Tensor:
         """Tokens as (batch, rows, columns, width)."""
         tokens = self.patch_embed["proj"](x).permute(0, 2, 3, 1)
-        return tokens if self.pos_embed is None else tokens + self.pos_embed.view(tokens.shape[1:])  # type: ignore[no-any-return]
+        return tokens if self.pos_embed is None else tokens + self.pos_embed.view(tokens.shape[1:])
 
     def decode(self, tokens: Tensor, embedding: Tensor) -> Tensor:
         batch, rows, columns, _ = tokens.shape
@@ -181,8 +193,28 @@ class ModAFNO(nn.Module):
             )
             tokens = squares.transpose(2, 3).reshape(padded.shape)[:, lead : lead + rows, lead : lead + columns]
         cells = self.head(tokens).view(batch, rows, columns, *self.patch, -1)
-        return cells.permute(0, 5, 1, 3, 2, 4).flatten(4).flatten(2, 3)  # type: ignore[no-any-return]
+        return cells.permute(0, 5, 1, 3, 2, 4).flatten(4).flatten(2, 3)
 
 
 def _block_diagonal(weights: Tensor) -> Tensor:
     return torch.complex(torch.block_diag(*weights[0]), torch.block_diag(*weights[1]))
+
+
+def _as_real(weight: Tensor) -> Tensor:
+    """The real matrix that does to (real parts, imaginary parts) what `weight` does to a complex row."""
+    return torch.cat([torch.cat([weight.real, weight.imag], -1), torch.cat([-weight.imag, weight.real], -1)], -2)
+
+
+@constant
+def _transform(
+    rows: int, columns: int, top: int, bottom: int, kept: int, device: torch.device
+) -> tuple[Tensor, Tensor]:
+    """The orthonormal real FFT to the modes `top:bottom, :kept`, each as a real and an imaginary row, and back."""
+    spectra = np.fft.rfft2(np.eye(rows * columns).reshape(-1, rows, columns), norm="ortho")[:, top:bottom, :kept]
+    forward = np.stack([spectra.real, spectra.imag], -1)
+    # A mode stands for its mirror image too, except in the columns that are their own.
+    inverse = forward * np.where(2 * np.arange(spectra.shape[-1]) % columns, 2, 1)[:, None]
+    there, back = (
+        torch.tensor(m.reshape(rows * columns, -1), dtype=torch.float32, device=device) for m in (forward, inverse)
+    )
+    return there.T.contiguous(), back

@@ -37,7 +37,7 @@ def spline_weights(factor: int, knots: int = 1) -> np.ndarray:
 
     def integral(x: np.ndarray) -> np.ndarray:
         x = np.clip(x, -1.5, 1.5)
-        return sum(c * np.maximum(x + 1.5 - k, 0) ** 3 for k, c in enumerate((1, -3, 3))) / np.float64(6)
+        return np.sum([c * np.maximum(x + 1.5 - k, 0) ** 3 for k, c in enumerate((1, -3, 3))], 0) / 6
 
     centres = np.arange(-knots, 2 * knots) + 0.5
     edges = np.linspace(0, knots, factor + 1)

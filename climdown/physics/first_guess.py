@@ -172,10 +172,10 @@ def _waves(clips: Clips, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
         ]
     )
     angle = orders[:, None, None, None] * (hour_angle[:, None, None] + np.deg2rad(np.nan_to_num(clips.lon)))
-    strength, angle = (
+    size, phase = (
         to_device(a.swapaxes(0, 1).astype("f4"), device) for a in (strength * (clips.days is not None), angle)
     )
-    waves = torch.cat([strength * angle.cos(), strength * angle.sin()], 1).expand(-1, -1, rows, columns).contiguous()
+    waves = torch.cat([size * phase.cos(), size * phase.sin()], 1).expand(-1, -1, rows, columns).contiguous()
 
     gains, response = np.zeros((4, len(orders)), complex), lagged(_LAG_HOURS)
     gains[0, 0], gains[1, 1:-1], gains[2, 0] = response[0], response[1:], 1j * response[0]

@@ -74,7 +74,7 @@ def daylight_harmonics(declination: float | np.ndarray, lat: np.ndarray) -> np.n
         np.stack(
             [
                 2 * constant * cosine_integral(n) + swing * (cosine_integral(n - 1) + cosine_integral(n + 1))
-                for n in HARMONICS
+                for n in HARMONICS.tolist()
             ]
         )
         / np.pi

@@ -86,8 +86,8 @@ class Cropper:
         down, along = source.field.grid.flips
         fine = pool(source.values[step, layer, rows, columns], pooling)[down, along]
         if source in self.pairs:
-            cells = (slice(part.start // factor, part.stop // factor) for part in (rows, columns))
-            coarse = self.pairs[source][(step, layer, *cells)][down, along]
+            cells = [slice(part.start // factor, part.stop // factor) for part in (rows, columns)]
+            coarse = self.pairs[source][step, layer, cells[0], cells[1]][down, along]
         else:
             coarse = pool(fine, factor)
         maps = self.terrain.on(source.field.grid, own)
@@ -98,14 +98,15 @@ class Cropper:
         """One of a few random places, preferring lively ones, since those make most of a field's error."""
         source, (steps, layers, *shape) = part.source, part.values.shape
         aligned = factor if source in self.pairs or not self.recipe.augment else 1
-        places, liveliness = [], []
+        places: list[tuple[int, int, slice, slice]] = []
+        liveliness: list[float] = []
         while len(places) < 4 or (not any(liveliness) and len(places) < 20):
             starts = [
                 rng.integers((n - s * factor * pooling) // aligned + 1) * aligned
                 for n, s in zip(shape, size, strict=True)
             ]
             rows, columns = (slice(start, start + s * factor * pooling) for start, s in zip(starts, size, strict=True))
-            places.append((part.steps.start + rng.integers(steps), rng.integers(layers), rows, columns))
+            places.append((part.steps.start + int(rng.integers(steps)), int(rng.integers(layers)), rows, columns))
             glance = source.values[places[-1]][:: factor * pooling, :: factor * pooling]
             liveliness.append(float(np.nansum(np.diff(glance, 2).astype("f8") ** 2)))
         place = places[_choose(rng, liveliness) if any(liveliness) else 0]

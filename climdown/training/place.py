@@ -27,7 +27,8 @@ _LARGEST_BYTES = 1 << 30
 
 def fit_place(task: DownscaleTask) -> tuple[dict[str, np.ndarray], dict[str, float]]:
     """The tensors to store, and the validation scores of the fields that they improve."""
-    tensors, scores = {}, {}
+    tensors: dict[str, np.ndarray] = {}
+    scores = {}
     uses = Counter(train.source.field.name for train, _ in task.splits)
     for train, held_out in task.splits:
         source, factor = train.source, task.factor
@@ -73,7 +74,7 @@ def _moments(task: DownscaleTask, part: Part, rows: Span, columns: Span, level: 
     window, core = _in_file(source, rows, columns, factor), (rows.core, columns.core)
     totals = [torch.zeros((), dtype=torch.float64, device=task.device)] * 3
     for batch in np.array_split(steps, -(-len(steps) // 32)):
-        crops = [task.cropper.cut(source, int(step), 0, *window, factor) for step in batch]
+        crops = [task.cropper.cut(source, int(step), 0, window[0], window[1], factor) for step in batch]
         with torch.no_grad():
             outcome = task.run(crops, factor)
         seen = torch.from_numpy(np.stack([crop.coarse for crop in crops])).to(task.device)
@@ -102,7 +103,7 @@ def _in_file(source: Source, rows: Span, columns: Span, factor: int) -> list[sli
 def _solve(moments: list[torch.Tensor], ridge: float) -> torch.Tensor:
     """Each feature is held back in proportion to its own size."""
     diagonal = moments[0].diagonal(dim1=-2, dim2=-1)
-    return torch.linalg.solve(moments[0] + torch.diag_embed(ridge * diagonal + (diagonal == 0)), moments[1])  # type: ignore[no-any-return]
+    return torch.linalg.solve(moments[0] + torch.diag_embed(ridge * diagonal + (diagonal == 0)), moments[1])
 
 
 def _error(weights: torch.Tensor, moments: list[torch.Tensor]) -> float:

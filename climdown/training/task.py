@@ -13,8 +13,10 @@ from climdown.io.checkpoints import Header
 class Task(Protocol):
     """A network, with the data to fit it to and the data to judge it by."""
 
-    network: torch.nn.Module
     header: Header  # `training` lists the data; the loop adds the recipe and the score
+
+    @property
+    def network(self) -> torch.nn.Module: ...
 
     def loss(self, rng: np.random.Generator, progress: float) -> torch.Tensor:
         """The loss of one batch, drawn by `rng` alone. `progress` runs from 0 to 1 over the training."""

@@ -110,7 +110,7 @@ class TimeUnits:
         )
         parts = [int(part) for part in match.groups() if part] if match else []
         try:
-            year, month, day, hour, minute, second = (*parts, *(None, 1, 1, 0, 0, 0)[len(parts) :])
+            year, month, day, hour, minute, second = parts + [1, 1, 0, 0, 0][len(parts) - 1 :]
             start = cftime.datetime(year, month, day, hour, minute, second, calendar=self.calendar)
         except (ValueError, TypeError):
             raise InputError(

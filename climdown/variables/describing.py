@@ -68,7 +68,7 @@ def describe(name: str, variable: xr.Variable) -> Quantity:
         and (named_direction or re.search(r"direction(?!al)|azimuth|aspect", words))
         and "spread" not in words
     ):
-        lower = -1 if sample.size and sample.min() < 0 else 0
+        lower = -1.0 if sample.size and sample.min() < 0 else 0
         period = 2 * math.pi if units.startswith("rad") else 360.0
         return Quantity(Kind.DIRECTION, lower=lower * period / 2, upper=(2 + lower) * period / 2, period=period)
     per_cell = "area: sum" in str(variable.attrs.get("cell_methods", "")) or re.search(

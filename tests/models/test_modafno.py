@@ -62,7 +62,13 @@ def reference(w, x, time, groups, fraction, mode):
 
 
 @pytest.mark.parametrize(
-    ("shape", "groups", "fraction", "mode"), [((8, 20), 1, 1.0, "complex"), ((20, 12), 2, 0.6, "real")]
+    ("shape", "groups", "fraction", "mode"),
+    [
+        ((8, 20), 1, 1.0, "complex"),
+        ((20, 12), 2, 0.6, "real"),
+        ((16, 16), 1, 1.0, "complex"),
+        ((18, 28), 2, 0.8, "complex"),
+    ],
 )
 def test_forward_pass(shape, groups, fraction, mode):
     torch.manual_seed(0)
