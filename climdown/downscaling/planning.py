@@ -36,7 +36,6 @@ from climdown.variables.quantity import Kind
 _log = logging.getLogger(__name__)
 DEFAULT_MODEL = "dfno"
 _CHUNK_CELLS = 1 << 22
-_LARGEST_REMAPPED = 1 << 29
 _OF_THE_OLD_GRID = (
     "GRIB_N",
     "GRIB_D",
@@ -203,12 +202,6 @@ def _producer(nested: Nested, target: Target, leading: Sequence[int]) -> tuple[P
     working = tile_cells * (700 + 60 * down * along)
     if not target.nests:
         cells = (target.rows.stop - target.rows.start) * (target.columns.stop - target.columns.start) * down * along
-        if cells > _LARGEST_REMAPPED:
-            raise InputError(
-                f"a target that does not nest is made a whole field at a time, here of {cells:,} cells, "
-                "and the limit is "
-                f"{_LARGEST_REMAPPED:,}; use a whole --factor, or cut a region with --bbox"
-            )
         chunks = *leading_chunks(leading, _CHUNK_CELLS // cells), height, width
         needs = working + max(cells, _CHUNK_CELLS) * (30 if share_axes(nested.grid, target.grid) else 90) * len(
             nested.fields
@@ -218,7 +211,7 @@ def _producer(nested: Nested, target: Target, leading: Sequence[int]) -> tuple[P
         # Chunks are all of one size, so where the first coarse row has lost parts to a pole they span all rows.
         height = height if nested.fine.real_rows.start else min(nested.tile[0] * down, height)
         width = min(max(_CHUNK_CELLS // (height * nested.tile[1] * along), 1) * nested.tile[1] * along, width)
-    chunks = *leading_chunks(leading, _CHUNK_CELLS // (height * width + 16 * tile_cells // 4)), height, width
+    chunks = *leading_chunks(leading, _CHUNK_CELLS // (height * width + 4 * tile_cells)), height, width
     return Producer(tuple(nested.fields), chunks, nested), working + 20 * math.prod(chunks) * len(nested.fields)
 
 

@@ -15,6 +15,7 @@ from climdown.grids.placement import EARTH_RADIUS, Geographic, Projected
 
 LARGEST_FACTOR = 200
 LARGEST_SIDE = 20_000_000
+LARGEST_REMAPPED = 1 << 29
 _METRES_PER_DEGREE = math.pi * EARTH_RADIUS / 180
 
 
@@ -87,30 +88,38 @@ def onto(source: Grid, target: Grid) -> Target:
         )
     if source.moving:
         raise InputError("the grid moves with time, so only a whole --factor can refine it")
-    down, along = corner_places(source, target)
-    inside = (np.abs(down / len(source.y) - 0.5) <= 0.5 + 1e-9) & (np.abs(along / len(source.x) - 0.5) <= 0.5 + 1e-9)
-    if not inside.any():
+    if math.prod(target.shape) > LARGEST_REMAPPED:
+        raise InputError(_too_large(math.prod(target.shape)))
+    corners = corner_places(source, target)
+    inside = [np.abs(places / size - 0.5) <= 0.5 + 1e-9 for places, size in zip(corners, source.shape, strict=True)]
+    if corners[0].shape == corners[1].shape:  # else rows and columns are independent, and stay one-dimensional
+        inside = [inside[0] & inside[1]] * 2
+    if not (inside[0].any() and inside[1].any()):
         raise InputError("the target grid does not overlap the input; check its region")
-    ratio = np.array([_cells_per_cell(places, inside) for places in (down, along)])
-    if ratio.prod() < 0.9 or ratio.max() > LARGEST_FACTOR:
-        what = (
-            "coarser than the input; for that use cdo remapcon"
-            if ratio.prod() < 0.9
-            else f"over {LARGEST_FACTOR} times finer than the input"
-        )
-        raise InputError(f"the target ({target.describe()}) is {what}")
+    ratio = np.array([_cells_per_cell(places, within) for places, within in zip(corners, inside, strict=True)])
+    if ratio.prod() < 0.9:
+        raise InputError(f"the target ({target.describe()}) is coarser than the input; for that use cdo remapcon")
+    if ratio.max() > LARGEST_FACTOR:
+        raise InputError(f"the target ({target.describe()}) is over {LARGEST_FACTOR} times finer than the input")
     factor, cells = [], []
-    for places, size, finer, used in zip(
-        (down, along), source.shape, ratio, (inside.any(1), inside.any(0)), strict=True
-    ):
-        places = np.broadcast_to(places, inside.shape)[inside] if min(places.shape) > 1 else places.ravel()[used]
-        most = math.ceil(2 * finer - 1e-3)
+    for everywhere, within, size, finer in zip(corners, inside, source.shape, ratio, strict=True):
+        places, most, margin = everywhere[within], math.ceil(2 * finer - 1e-3), math.ceil(1 / finer)
         factor.append(next((k for k in range(1, most) if np.abs(places * k - np.round(places * k)).max() < 0.01), most))
-        margin = math.ceil(1 / finer)
         cells.append(slice(max(math.floor(places.min()) - margin, 0), min(math.ceil(places.max()) + margin, size)))
     if source.periodic and (cells[1].start == 0 or cells[1].stop == len(source.x)):
         cells[1] = slice(0, len(source.x))
+    if (
+        split := math.prod((part.stop - part.start) * k for part, k in zip(cells, factor, strict=True))
+    ) > LARGEST_REMAPPED:
+        raise InputError(_too_large(split))
     return Target(target, (factor[0], factor[1]), False, *cells)
+
+
+def _too_large(cells: int) -> str:
+    return (
+        f"a target that does not nest is made a whole field at a time, here of {cells:,} cells, and the limit is "
+        f"{LARGEST_REMAPPED:,}; use a whole --factor, or cut a region with --bbox"
+    )
 
 
 def share_axes(a: Grid, b: Grid) -> bool:

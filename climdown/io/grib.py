@@ -16,6 +16,7 @@ from climdown.io.lazy import Key, derived, joined, load
 from climdown.io.scratch import scratch_folder
 
 _log = logging.getLogger(__name__)
+LARGEST_MESSAGE = 200_000_000  # cells; a message is always decoded whole
 _KEYS = ["radius", "orientationOfTheGridInDegrees", "southPoleOnProjectionPlane", "startStep", "stepRange"]
 _GRID_KEYS = ("GRIB_N", "GRIB_D", "GRIB_La", "GRIB_Lo", "GRIB_la", "GRIB_lo", "GRIB_i", "GRIB_j", "GRIB_pl")
 _STALE = ("GRIB_gridType", "GRIB_gridDefinitionDescription", "GRIB_numberOfPoints", "GRIB_missingValue")
@@ -33,7 +34,13 @@ def open_grib(path: Path) -> list[tuple[str, xr.Dataset]]:
     with path.open("rb") as file:
         messages = 0
         while (handle := eccodes.codes_grib_new_from_file(file, headers_only=True)) is not None:
+            sides = [eccodes.codes_get(handle, key, int) for key in ("Nx", "Ny") if _has(handle, key)]
+            points = max(eccodes.codes_get(handle, "numberOfDataPoints", int), math.prod(sides))
             eccodes.codes_release(handle)
+            if points > LARGEST_MESSAGE:
+                raise InputError(
+                    f"{path} claims a field of {points:,} cells, and the limit for GRIB is {LARGEST_MESSAGE:,}"
+                )
             messages += 1
     options = {"indexpath": str(scratch_folder() / "{short_hash}.idx"), "read_keys": _KEYS}
     cubes = cfgrib.open_datasets(
@@ -57,6 +64,12 @@ def open_grib(path: Path) -> list[tuple[str, xr.Dataset]]:
             "Split them with grib_copy", messages - fields, messages, path.name,
         )  # fmt: skip
     return parts
+
+
+def _has(handle: int, key: str) -> bool:
+    import eccodes
+
+    return bool(eccodes.codes_is_defined(handle, key) and not eccodes.codes_is_missing(handle, key))
 
 
 def _on_grid(path: Path, ds: xr.Dataset, name: str) -> xr.Dataset:

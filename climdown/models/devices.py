@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import re
+import threading
 from collections.abc import Callable, Iterator
 from typing import TypeVar
 
@@ -21,6 +22,7 @@ def choose_device(name: str, worker: int = 0) -> torch.device:
     """The device for `auto`, `cpu`, `cuda` or `cuda:N`. Without N, workers take the GPUs in turn."""
     if not re.fullmatch(r"auto|cpu|cuda(:\d+)?", name):
         raise InputError(f"unknown device {name!r}: use auto, cpu, cuda or cuda:N")
+    torch.get_num_threads()  # settles this thread's own count, before `inference` lowers the default in others
     if name == "auto":
         name = "cuda" if torch.cuda.is_available() else "cpu"
     device, count = torch.device(name), torch.cuda.device_count()
@@ -42,6 +44,8 @@ def full_precision(device: torch.device) -> contextlib.AbstractContextManager[ob
 @contextlib.contextmanager
 def inference(device: torch.device) -> Iterator[None]:
     """No gradients; on CUDA also a stream of this call's own, so one thread copies while another computes."""
+    if threading.current_thread() is not threading.main_thread():
+        torch.set_num_threads(1)  # workers already fill the cores, and more threads than cores are many times slower
     with torch.inference_mode(), contextlib.ExitStack() as stack:
         if device.type == "cuda":
             stream = torch.cuda.Stream(device)

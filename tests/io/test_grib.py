@@ -127,3 +127,5 @@ def test_spectral_and_truncated_files_are_refused(cli):
     cli.refuses("downscale spectral.grib --factor 2 -o out.nc", "spectral")
     Path("short.grib").write_bytes((message(shortName="2t") + message(shortName="2d"))[:-20])
     cli.refuses("downscale short.grib --factor 2 -o out.nc", "truncated")
+    Path("huge.grib").write_bytes(message(None, Ni=60000, Nj=60000))
+    cli.refuses("downscale huge.grib --factor 2 -o out.nc", "claims a field")
