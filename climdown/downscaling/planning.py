@@ -20,7 +20,7 @@ from climdown.errors import InputError
 from climdown.execution.ensembles import Ensemble
 from climdown.execution.plan import Plan, Producer, leading_chunks, placeholder
 from climdown.grids.grid import Grid
-from climdown.grids.recognition import bounds_names, referenced, role_of
+from climdown.grids.recognition import Role, bounds_names, referenced, role_of, role_of_name
 from climdown.grids.targets import Target, by_factor, by_resolution, onto, share_axes
 from climdown.grids.tiles import TILE, even_length
 from climdown.io.cf import free_name, refined_attributes
@@ -226,6 +226,9 @@ def _carried_over(ds: xr.Dataset, fields: Mapping[str, Field]) -> xr.Dataset:
         if n not in fields and n not in edges and n not in dims and not role_of(str(n), ds.variables[n])
     ]:
         _log.warning("left out, as tied to the old grid without being numbers on it: %s", ", ".join(lost))
+    lines = {dim for dim in ds.dims if dim not in dims and role_of_name(str(dim)) in (Role.LATITUDE, Role.LONGITUDE)}
+    if kept := [str(n) for n, v in ds.data_vars.items() if lines & set(v.dims) and n not in edges and n not in tied]:
+        _log.warning("carried over unrefined, as lying along one line and not on a grid: %s", ", ".join(kept))
     outdated = {
         n for name in tied for n in referenced(ds.variables[name], "edges", "grid_mapping") if n in ds.variables
     }

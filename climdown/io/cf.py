@@ -12,6 +12,7 @@ import xarray as xr
 
 from climdown.errors import InputError
 from climdown.grids.recognition import bounds_names, referenced, role_of, text
+from climdown.variables.calendars import TimeUnits
 from climdown.variables.conservation import MAX_ERROR, MEAN_ERROR, METHOD
 from climdown.version import __version__
 
@@ -49,6 +50,10 @@ def as_cf(ds: xr.Dataset) -> xr.Dataset:
         attrs = {k: _storable(v) for k, v in variable.attrs.items() if k not in _STORAGE and v is not None}
         if attrs.get("standard_name") == "unknown":
             del attrs["standard_name"]
+        if name in ds.dims and TimeUnits.of(variable):
+            attrs.setdefault("standard_name", "time")
+        if variable.ndim >= 2 and name not in edges and "standard_name" not in attrs:
+            attrs.setdefault("long_name", str(name))
         for key in ("coordinates", "ancillary_variables", "bounds", "climatology", "edges"):
             kept = [n for n in dict.fromkeys(referenced(variable, key)) if n in ds.variables and n != name]
             if key == "coordinates":

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 import math
+import re
 from functools import partial
 from pathlib import Path
 
@@ -20,6 +21,11 @@ LARGEST_MESSAGE = 200_000_000  # cells; a message is always decoded whole
 _KEYS = ["radius", "orientationOfTheGridInDegrees", "southPoleOnProjectionPlane", "startStep", "stepRange"]
 _GRID_KEYS = ("GRIB_N", "GRIB_D", "GRIB_La", "GRIB_Lo", "GRIB_la", "GRIB_lo", "GRIB_i", "GRIB_j", "GRIB_pl")
 _STALE = ("GRIB_gridType", "GRIB_gridDefinitionDescription", "GRIB_numberOfPoints", "GRIB_missingValue")
+_UNITS = {
+    r".*code.?table.*|\(0 - 1\)|~|numeric|proportion|fraction|dimensionless|unknown": "1",
+    r"degrees? true": "degree",
+    r"gpm|m of water equivalent": "m",
+}
 _NOT_GRIDS = {
     "sh": "spectral coefficients (spherical harmonics); convert them with cdo sp2gp",
     "healpix": "a HEALPix mesh; remap it to rows and columns first (cdo remapcon)",
@@ -54,6 +60,7 @@ def open_grib(path: Path) -> list[tuple[str, xr.Dataset]]:
             fields += math.prod(variable.shape[:-2])
             variable.encoding = {}
             variable.attrs = {k: v for k, v in variable.attrs.items() if not k.startswith(_GRID_KEYS + _STALE)}
+            _mend_units(variable.attrs)
             auxiliary = [str(n) for n in ds.data_vars if n not in (name, "crs")]
             variable.attrs["coordinates"] = " ".join(auxiliary)
             ds.attrs.pop("history", None)
@@ -64,6 +71,16 @@ def open_grib(path: Path) -> list[tuple[str, xr.Dataset]]:
             "Split them with grib_copy", messages - fields, messages, path.name,
         )  # fmt: skip
     return parts
+
+
+def _mend_units(attrs: dict) -> None:
+    """As UDUNITS spells them. GRIB's own spelling stays in `GRIB_units`."""
+    units = str(attrs.get("units", "1"))
+    attrs["units"] = next(
+        (spelling for pattern, spelling in _UNITS.items() if re.fullmatch(pattern, units, re.I)), units
+    )
+    if str(attrs.get("standard_name")).startswith("lwe_thickness") and units.startswith("kg"):
+        del attrs["standard_name"]
 
 
 def _has(handle: int, key: str) -> bool:
@@ -169,8 +186,12 @@ def _read_rows(variable: xr.Variable, starts: np.ndarray, counts: np.ndarray, ke
 
 def _one_time_axis(ds: xr.Dataset, name: str) -> xr.Dataset:
     """Steps along `valid_time`, unless two forecasts reach the same time."""
-    if "step" not in ds.dims or "valid_time" not in ds:
+    if "valid_time" not in ds or not ds["valid_time"].ndim:
         return ds
+    if "step" not in ds.dims and (ds["valid_time"] == ds["time"]).all():  # analyses
+        return ds.drop_vars("valid_time").assign_coords(time=ds["time"].assign_attrs(ds["valid_time"].attrs))
+    if "step" not in ds.dims:
+        return ds.swap_dims(time="valid_time").reset_coords()
     if "time" not in ds.dims:
         return ds.swap_dims(step="valid_time").reset_coords()
     valid = ds["valid_time"].transpose("time", "step").values.ravel()

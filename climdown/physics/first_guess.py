@@ -90,7 +90,9 @@ def first_guess(clips: Clips, device: torch.device, families: Sequence[str] = tu
 
     # Where motion explains nearly all of the change, what happens at a fixed place tells nothing more.
     moving, local = motion.explained.square(), 1 - motion.explained**6
-    weights = [weight * local for weight in (day_weight, shape_weight, phase_weight)] + [torch.ones_like(local)]
+    # Temperature surely has a daily cycle. In anything else, a short clip cannot tell one from passing weather.
+    daily = local if quantity.family is Family.TEMPERATURE else local * known.float().mean(1).square()
+    weights = [weight * daily for weight in (day_weight, shape_weight, phase_weight)] + [torch.ones_like(local)]
     weights += [
         bend_weight * local,
         bend_weight * local,

@@ -55,6 +55,7 @@ _FEW_CLASSES = 40
 def describe(name: str, variable: xr.Variable) -> Quantity:
     """The variable's last two dimensions are its grid."""
     short, units = name.lower(), str(variable.attrs.get("units", "")).strip().lower()
+    units = str(variable.attrs.get("GRIB_units", units)).lower() if units == "1" else units
     labels = (str(variable.attrs.get(key, "")) for key in ("standard_name", "long_name", "description"))
     words = " ".join([*labels, name]).replace("_", " ").lower()
     sample = _sample(variable)

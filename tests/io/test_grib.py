@@ -117,6 +117,15 @@ def test_forecasts_that_follow_each_other_are_one_series(cli):
     np.testing.assert_allclose(fine.t2m[:, 0, 0], FIELD[0, 0] + np.arange(3), atol=1e-3)
 
 
+def test_units_and_times_are_written_as_cf_wants(cli):
+    classes = (FIELD > 280) + 1.0
+    fine = refine(
+        cli, [message(classes, shortName="ptype", dataTime=time) for time in (0, 1200)], "downscale --factor 2"
+    )
+    assert (fine.ptype.units, fine.time.standard_name) == ("1", "time")
+    np.testing.assert_array_equal(fine.ptype[0], classes.repeat(2, 0).repeat(2, 1))
+
+
 def test_messages_that_cannot_be_told_apart_are_reported(cli):
     Path("in.grib").write_bytes(message(shortName="2t") + message(FIELD + 1, shortName="2t"))
     assert "1 of the 2 messages" in cli("downscale in.grib --factor 2 -o out.nc").err
