@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import cache
+from itertools import pairwise
 
 import numpy as np
 import torch
@@ -19,32 +20,28 @@ from climdown.models.dfno import SPREAD_FACTOR, finest_scale
 from climdown.models.guides import interpolate
 from climdown.models.splines import SPLINE_REACH, Factor
 
-_WIDTHS = (0.35, 0.1)  # coarse cells: the correlation lengths of a smooth and of a rough noise
+_WIDTHS = (0.4, 0.24, 0.16, 0.1)  # coarse cells: correlation lengths, from smooth to rough
+_STRENGTH = 0.92  # errors have heavier tails than the noise, and then a narrower ensemble has the best CRPS
 _MARGIN = SPLINE_REACH + 2
 
 
 def texture(ensemble: Ensemble, tile: Tile, part: slice, spread: Tensor, factor: Factor, periodic: bool) -> Tensor:
     """(layers, rows, columns, parts), with no mean in any coarse cell."""
-    total, finest = spread.square().unbind(1)
-    (smooth_total, smooth_finest), (rough_total, rough_finest) = _variances()
-    smooth_ratio, rough_ratio = smooth_finest / smooth_total, rough_finest / rough_total
-    rough = ((finest / total.clamp_min(1e-38) - smooth_ratio) / (rough_ratio - smooth_ratio)).clamp(0, 1)
-    amplitudes = (
-        spread[:, 0] * ((1 - rough) / smooth_total).sqrt(),
-        spread[:, 0] * (rough / rough_total).sqrt(),
-    )
-
     rows, columns = (
         np.arange((s.start - _MARGIN) * f, (s.stop + _MARGIN) * f)
         for s, f in zip((tile.rows, tile.columns), factor, strict=True)
     )
     columns = columns % (tile.columns.size * factor[1]) if periodic else columns
+    layers = zip(tile.members[part], tile.layers[part], strict=True)
+    white = np.stack([ensemble.noise(f"{tile.name} texture", member, layer, rows, columns) for member, layer in layers])
+
+    # Where each cell's roughness falls among those of the noises; it then mixes the two on either side.
+    sizes, roughnesses = _statistics()
+    roughness = spread[:, 1] / spread[:, 0].clamp_min(1e-38)
+    place = sum(((roughness - low) / (high - low)).clamp(0, 1) for low, high in pairwise(roughnesses))
     result = spread.new_zeros(())
-    for width, amplitude in zip(_WIDTHS, amplitudes, strict=True):
-        layers = zip(tile.members[part], tile.layers[part], strict=True)
-        white = np.stack(
-            [ensemble.noise(f"{tile.name} texture {width}", member, layer, rows, columns) for member, layer in layers]
-        )
+    for index, (width, size) in enumerate(zip(_WIDTHS, sizes, strict=True)):
+        amplitude = spread[:, 0] * (1 - abs(place - index)).clamp_min(0) * (_STRENGTH / size)
         envelope = interpolate(F.pad(amplitude, (1, 1, 1, 1), "replicate"), factor)
         result = result + envelope * to_device(_coloured(white, width, factor), spread.device)
     return result
@@ -59,9 +56,9 @@ def _coloured(white: np.ndarray, width: float, factor: Factor) -> np.ndarray:
 
 
 @cache
-def _variances() -> list[tuple[float, float]]:
-    """Of each noise, by the two measures in which the network states its spread."""
+def _statistics() -> tuple[list[float], list[float]]:
+    """Each noise's RMS, and the share of that at the finest scale, measured as the network states its spread."""
     factor = SPREAD_FACTOR, SPREAD_FACTOR
     white = np.random.default_rng(0).standard_normal((1, 96 * SPREAD_FACTOR, 96 * SPREAD_FACTOR), "f4")
     fields = [torch.from_numpy(join_cells(_coloured(white, width, factor), factor)) for width in _WIDTHS]
-    return [(float(field.square().mean()), float(finest_scale(field).square().mean())) for field in fields]
+    return [float(f.std()) for f in fields], [float(finest_scale(f).std() / f.std()) for f in fields]

@@ -31,12 +31,9 @@ class Target:
 
 
 def by_factor(source: Grid, factor: tuple[float, float]) -> Target:
-    if not 1 <= min(factor) <= max(factor) <= LARGEST_FACTOR:
-        raise InputError(
-            f"the factor must lie between 1 and {LARGEST_FACTOR}, "
-            f"not {max(factor) if min(factor) >= 1 else min(factor):.4g}; "
-            "to make a grid coarser use cdo remapcon"
-        )
+    if wrong := [f for f in factor if not 1 <= f <= LARGEST_FACTOR]:
+        advice = "; to make a grid coarser use cdo remapcon" if wrong[0] < 1 else ""
+        raise InputError(f"the factor must lie between 1 and {LARGEST_FACTOR}, not {wrong[0]:.4g}{advice}")
     whole = round(factor[0]), round(factor[1])
     nests = np.allclose(factor, whole, rtol=1e-4)
     fine = source.split(whole if nests else factor)

@@ -50,7 +50,7 @@ def require_room(folder: Path, size: int) -> None:
     free = shutil.disk_usage(folder).free
     if size > free:
         raise InputError(
-            f"the output needs {format_bytes(size)} and {folder} has {format_bytes(free)} free; "
+            f"the output needs {format_bytes(size)} and {folder.resolve()} has {format_bytes(free)} free; "
             "ask for less (--var, --bbox, --time), or write elsewhere"
         )
 

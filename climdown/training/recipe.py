@@ -5,6 +5,8 @@ from __future__ import annotations
 import codecs
 import difflib
 import fnmatch
+import logging
+import re
 import tomllib
 import types
 import typing
@@ -15,6 +17,7 @@ from typing import Any, Literal
 
 from climdown.errors import InputError
 
+_log = logging.getLogger(__name__)
 FORMAT_VERSION = 1
 _PATHS = ("fine", "coarse", "static")
 
@@ -138,6 +141,10 @@ def _decode(data: bytes) -> str:
             text = data.decode("utf-8-sig")
         except UnicodeDecodeError:
             text = data.decode("cp1252")
+            if odd := re.search(r"(?m)^[^#\n]*[^\0-\x7f].*", text):
+                _log.warning("the recipe is not UTF-8, so it is read as Windows-1252; check: %s", odd[0].strip())
+    # Text pasted from a page brings no-break spaces; within quotes they are kept.
+    text = re.sub(r"(\"[^\"\n]*\"|'[^'\n]*')|\xa0", lambda found: found[1] or " ", text)
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 

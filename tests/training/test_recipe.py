@@ -6,12 +6,14 @@ from climdown.errors import InputError
 from climdown.io.checkpoints import bundled, find_checkpoint
 from climdown.training.recipe import read_recipe
 
-TEXT = 'description = "Zürich"\nfine = "data/a.nc"\nfactors = [2, 3]\ntime = [2019-03-01, "2019-03-21"]\nminutes = 2\n'
+TEXT = (
+    'description = "Zürich"\nfine = "data/a.nc"\nfactors = [2, 3]\ntime = [2019-03-01, "2019-03-21"]\nminutes =\xa02\n'
+)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
 @pytest.mark.parametrize("line_end", ["\n", "\r\n", "\r"])
-def test_any_editor_will_do(tmp_path, encoding, line_end):
+def test_any_editor_will_do(tmp_path, caplog, encoding, line_end):
     (tmp_path / "r.toml").write_bytes(TEXT.replace("\n", line_end).encode(encoding))
     recipe = read_recipe(tmp_path / "r.toml", {"minutes": 9.0})
     assert (recipe.description, recipe.factors, recipe.time, recipe.minutes) == (
@@ -21,6 +23,7 @@ def test_any_editor_will_do(tmp_path, encoding, line_end):
         9,
     )
     assert Path(recipe.fine[0]) == tmp_path / "data/a.nc"
+    assert ("Windows-1252" in caplog.text) == (encoding == "cp1252")
 
 
 @pytest.mark.parametrize(
