@@ -94,7 +94,7 @@ class LearnedOperator:
         if tile.name in self.places:
             detail += self.places[tile.name].correction(seen, detail, tile.rows, tile.columns)
         if self.ensemble.textured:
-            detail += texture(self.ensemble, tile, part, spread, self.factor, self.fine.periodic)
+            detail += texture(self.ensemble, tile, part, spread, self.factor, self.fine)
         return constrain(detail, coarse, share, quantity.lower, quantity.upper, self.constraint)
 
     def _guides_for(self, tile: Tile, device: torch.device) -> Guides | None:

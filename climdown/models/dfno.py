@@ -66,8 +66,8 @@ class DFNO(nn.Module):
         self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
 
     def forward(self, fields: Fields, guides: Guides | None, factor: Factor, core: Core = WHOLE) -> Prediction:
-        """Refine the `core` of each field."""
-        features = Features.of(fields, guides, len(self.predictors))
+        """Refine the `core` of each field. Outside training, terrain is faded out where the field ignores it."""
+        features = Features.of(fields, guides, len(self.predictors), wary=not self.training)
         x = self.layers(features.channels, fields.family)
         knots, slopes, forms, spread, extra = x.split([*_HEAD, len(self.predictors)], -1)
 
@@ -79,8 +79,10 @@ class DFNO(nn.Module):
         local = torch.cat([local, spline_coefficients(field)[..., None]], -1).permute(0, 3, 1, 2)
         detail = F.conv2d(with_margin(local, core), _synthesis(factor, x.device)).permute(0, 2, 3, 1)
 
-        if guides is not None and features.slopes is not None:
-            change = torch.cat([slopes, extra], -1).permute(0, 3, 1, 2) * guides.variance[0].rsqrt()
+        if guides is not None and features.slopes is not None and features.trust is not None:
+            trust = features.trust.permute(0, 2, 3, 1)
+            forms = torch.cat([forms[..., :3], forms[..., 3:] * trust], -1)
+            change = torch.cat([slopes * trust, extra], -1).permute(0, 3, 1, 2) * guides.variance[0].rsqrt()
             slopes = features.slopes * unit[:, None] + change * scale[:, None]
             padded = with_margin(F.pad(slopes, (1, 1, 1, 1), "replicate"), core)
             for guide in range(slopes.shape[1]):

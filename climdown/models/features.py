@@ -16,6 +16,7 @@ from climdown.models.guides import RIDGE, WINDOWS, Guides
 CHANNELS = 16
 CHANNELS_PER_PREDICTOR = 2
 _LIMIT = 8.0
+_CHANCE = (0.05, 0.18)  # shares of variance
 
 
 @dataclass(frozen=True)
@@ -36,22 +37,25 @@ class Features:
     field: Tensor  # centred, with its gaps filled
     scale: Tensor  # the local size of what terrain does not explain
     slopes: Tensor | None  # (batch, guide, rows, columns)
+    trust: Tensor | None  # (batch, 1, rows, columns): how far the terrain counts
     unit: Tensor
 
     @classmethod
-    def of(cls, fields: Fields, guides: Guides | None, predictors: int) -> Features:
+    def of(cls, fields: Fields, guides: Guides | None, predictors: int, wary: bool) -> Features:
         field, offset, unit = _standardise(fields)
         high = high_pass(field)
         if fields.valid is not None:
             high = high * fields.valid
         down, along = gradient(field)
-        slopes = None
+        slopes = trust = None
         if guides is None:
             residual = high
         else:
             (wide, explained), (narrow, _) = guides.regress(high, 0), guides.regress(high, 1)
             r_squared = (explained / (window_mean(high * high, WINDOWS[0]) + 1e-14)).clamp(0, 1)
-            slopes = wide * r_squared.sqrt()[:, None]
+            trust = _trust(high, guides) if wary else torch.ones_like(high[:, None])
+            slopes = wide * r_squared.sqrt()[:, None] * trust
+            wide, narrow = wide * trust, narrow * trust
             if predictors:
                 left = high - (slopes * guides.high[:, :2]).sum(1)
                 moments = window_mean(left[:, None] * guides.high[:, 2:], WINDOWS[0])
@@ -66,26 +70,29 @@ class Features:
         level = ((field + (offset - fields.zero[:, None, None]) / unit) * per_scale).nan_to_num(0.0)
         planes = [residual * per_scale, down * per_scale / 2, along * per_scale / 2, _squash(level, 4)]
         planes.append(torch.ones_like(field))
-        if guides is not None and slopes is not None:
+        if guides is not None and slopes is not None and trust is not None:
             spread = guides.variance[0].sqrt()
             per_half = per_scale[:, None] / 2
             planes += [
                 *(imprint[:, :2] * per_half).unbind(1),
                 *(wide * spread[:, :2] * per_half).unbind(1),
                 *((narrow - wide) * spread[:, :2] * per_half).unbind(1),
-                2 * r_squared,
-                _squash(level * spread[:, 1], 2),
-                guides.high[:, 0] / spread[:, 0],
-                guides.coarse[:, 1],
-                (guides.variance[0][:, 0] / RIDGE).log() / 4,
             ]
+            relief = guides.high[:, 0] / spread[:, 0], guides.coarse[:, 1], (guides.variance[0][:, 0] / RIDGE).log() / 4
+            planes += [plane * trust[:, 0] for plane in (2 * r_squared, _squash(level * spread[:, 1], 2), *relief)]
             for extra in range(2, 2 + predictors):
                 planes += [imprint[:, extra] * per_scale, slopes[:, extra] * spread[:, extra] * per_scale]
         planes += [torch.zeros_like(field)] * (CHANNELS + CHANNELS_PER_PREDICTOR * predictors - len(planes))
         channels = torch.stack([plane.expand_as(field) for plane in planes], 1).clamp_(-_LIMIT, _LIMIT)
         if fields.valid is not None:
             channels *= fields.valid[:, None]
-        return cls(channels.contiguous(memory_format=torch.channels_last), field, scale, slopes, unit)
+        return cls(channels.contiguous(memory_format=torch.channels_last), field, scale, slopes, trust, unit)
+
+
+def _trust(high: Tensor, guides: Guides) -> Tensor:
+    """0 where terrain explains no more of a broad area than chance would, rising to 1 where it clearly does."""
+    r_squared = guides.regress(high, 2)[1] / (window_mean(high * high, WINDOWS[2]) + 1e-14)
+    return ((r_squared - _CHANCE[0]) / (_CHANCE[1] - _CHANCE[0])).clamp(0, 1)[:, None]
 
 
 def _standardise(fields: Fields) -> tuple[Tensor, Tensor, Tensor]:

@@ -15,7 +15,8 @@ from climdown.models.splines import Factor, gaussian_taps, spline_weights
 Core = tuple[slice, slice]
 WHOLE: Core = (slice(0, None), slice(0, None))
 
-WINDOWS = (2.5, 1.2)  # cells: the regression that is applied, and a narrow one that the network also sees
+# In cells: the regression that is applied, a narrow one that the network also sees, and a broad one that vets it.
+WINDOWS = (2.5, 1.2, 4.4)
 RIDGE = 0.015**2  # variation under 15 m, or 1.5% of land, tells nothing
 _ROUGH = 0.2  # cells: a model's own terrain is smoother than the real one below about this scale
 

@@ -132,9 +132,9 @@ class Trainer:
     @contextmanager
     def _using(self, weights: Mapping[str, torch.Tensor]) -> Iterator[None]:
         current = {name: tensor.clone() for name, tensor in self.weights.items()}
-        self.task.network.load_state_dict(weights)
+        self.task.network.eval().load_state_dict(weights)
         yield
-        self.task.network.load_state_dict(current)
+        self.task.network.train().load_state_dict(current)
 
     def _save_best(self, extra: Mapping[str, np.ndarray]) -> None:
         if self.ranks.rank:

@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 
 from climdown.variables.calendars import DAY, HOUR
+from climdown.variables.conservation import METHOD
 from climdown.variables.kinds import Timing
 from climdown.variables.quantity import Family, Kind, Quantity
 from climdown.variables.timeaxis import TimeAxis
@@ -127,8 +128,8 @@ def _running(variable: xr.Variable, axis: TimeAxis, quantity: Quantity) -> bool 
         rises, falls = (change > noise).sum((1, 2)), (change < -noise).sum((1, 2))
         if rises.sum() + falls.sum() < 8:
             continue
-        # A signed total, such as evaporation with its dew, may shrink now and then.
-        allowed = 0.002 if quantity.lower == 0 else 0.12
+        # A signed total, such as evaporation with its dew, may shrink now and then, and so may one refined in space.
+        allowed = 0.002 if quantity.lower == 0 and METHOD not in variable.attrs else 0.12
         if falls.sum() <= allowed * rises.sum() and (len(values) > 2 or axis.forecast):
             return False
         within_day = stamps[:-1] % DAY != 0

@@ -44,7 +44,7 @@ def test_terrain_does_no_harm_to_a_field_that_ignores_it():
     with_it, without = (
         rms(climdown.downscale(coarsened(truth), 4, terrain=on).tas - truth.tas) for on in (True, False)
     )
-    assert with_it < 1.15 * without
+    assert with_it < 1.03 * without
 
 
 @pytest.mark.parametrize(

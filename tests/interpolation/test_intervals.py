@@ -97,6 +97,11 @@ def test_running_totals_stay_monotonic(cli, daily):
     assert ("running-total, reset daily" if daily else "running-total") in cli("info in.nc").out
 
 
+def test_a_running_total_is_still_one_after_downscaling(cli):
+    cli.refine(dataset(time=ENDS, tp=(showers().cumsum(0), {"units": "m"})), "downscale --factor 3")
+    assert "running-total" in cli("info out.nc").out
+
+
 @pytest.mark.parametrize("names", [("tasmin", "tas", "tasmax"), ("tmin", None, "tmax")])
 def test_a_daily_cycle_honours_minimum_mean_and_maximum(cli, names):
     mean = 290 + 2 * weather((4, 6, 7))
