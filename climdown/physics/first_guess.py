@@ -14,7 +14,7 @@ from climdown.models.interpolator import Guess
 from climdown.models.motion import Motion
 from climdown.physics.clips import AFTER, BEFORE, FRAMES, Clips
 from climdown.physics.sun import HARMONICS, daylight_harmonics, lagged, sun_position
-from climdown.variables.quantity import Family
+from climdown.variables.quantity import Family, Quantity
 
 _TIDE = 116 / 101325  # the semidiurnal tide at the equator, as a share of the pressure, and its phase
 _TIDE_PHASE = np.deg2rad(158)
@@ -36,6 +36,8 @@ def first_guess(clips: Clips, device: torch.device, families: Sequence[str] = tu
 
     offset = frames[:, BEFORE].nanmean((1, 2), keepdim=True)[:, None].nan_to_num(0.0)
     unit = (frames[:, BEFORE : AFTER + 1] - offset).nan_to_num(0.0).abs().amax((1, 2, 3), keepdim=True).clamp_min(1e-30)
+    if quantity.family is Family.MOISTURE and quantity.upper < np.inf:  # relative humidity mirrors temperature
+        quantity, unit = Quantity(family=Family.TEMPERATURE), -unit
     x = (frames - offset) / unit
     before, after = (
         fill_gaps(x[:, i], valid) if np.isnan(clips.frames[:, i]).any() else x[:, i] for i in (BEFORE, AFTER)

@@ -52,6 +52,16 @@ def test_afternoons_are_as_warm_as_they_were():
     assert ours < 0.5 * linear
 
 
+def test_relative_humidity_dips_as_temperature_peaks():
+    lat, lon, times = np.arange(20.0, 30), np.arange(0.0, 14), np.arange(19)
+    truth = (80 - 50 * warmth(7456.5 + times / 24, lat[:, None], lon[None])).astype("f4")
+    coarse = dataset(lat, lon, times[::6], hurs=(truth[::6], {"units": "%"}))
+    ours, linear = (
+        rms(climdown.interpolate(coarse, "1h", model=model).hurs - truth) for model in ("modafno", "linear")
+    )
+    assert ours < 0.6 * linear
+
+
 def test_the_pressure_tide_is_restored():
     lat, lon, times = np.arange(-5.0, 5), np.arange(100.0, 112), np.arange(49)
     solar = np.deg2rad(times[:, None, None] * 15 + lon)

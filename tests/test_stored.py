@@ -1,0 +1,39 @@
+"""Files that a release wrote must open, whole, in every later one. Add to `stored/`; never change what is there."""
+
+import os
+import shutil
+from pathlib import Path
+
+import pytest
+import xarray as xr
+
+from climdown.downscaling import planning
+from climdown.io.checkpoints import find_checkpoint
+
+STORED = Path(__file__).parent / "stored" / "format-1"
+
+
+@pytest.fixture(autouse=True)
+def copies(cli):
+    shutil.copytree(STORED, cli.folder, dirs_exist_ok=True)
+
+
+@pytest.mark.parametrize(("job", "name"), [("downscale --factor 2", "space"), ("interpolate --step 3h", "time")])
+def test_checkpoints_give_what_they_gave_and_outputs_still_pass(cli, job, name):
+    cli(f"check {name}.nc --against coarse.nc")
+    assert "warning" not in cli(f"{job} coarse.nc --model {name}.safetensors -o out.nc").err
+    xr.testing.assert_allclose(xr.load_dataset("out.nc").tas, xr.load_dataset(f"{name}.nc").tas, rtol=0, atol=2e-3)
+
+
+def test_a_stopped_training_resumes_from_its_recipe(cli):
+    cli("train --recipe recipe.toml -o stopped.safetensors --resume")
+    resumed, whole = (find_checkpoint(f"{name}.safetensors").header.training for name in ("stopped", "space"))
+    assert resumed["steps"] == 60 and resumed["validation"] == pytest.approx(whole["validation"], rel=0.02)
+
+
+def test_an_unfinished_run_resumes(cli, monkeypatch):
+    monkeypatch.setattr(planning, "_CHUNK_CELLS", 200)
+    os.utime("coarse.nc", ns=(0, 0))
+    Path("unfinished").rename(".half.nc.partial")
+    assert "finished earlier" in cli("downscale coarse.nc --factor 2 --model spline -o half.nc --resume").err
+    cli("check half.nc --against coarse.nc")
