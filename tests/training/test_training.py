@@ -51,15 +51,16 @@ def test_a_place_is_learned_and_used_wherever_it_fits(cli, fine):
     ["--loss l1", "--constraint multiplicative", "--constraint additive", "--constraint soft", "--constraint none"],
 )
 def test_it_learns_from_nothing(cli, options):
-    """The best guess for noise is no detail at all, where the spline that training starts from invents some."""
+    """Stripes of one short wavelength, which the spline that training starts from flattens."""
     Path("quick.toml").write_text(
         "steps = 60\nbatch_cells = 512\nlearning_rate = 0.01\nplace = false\nfactors = [2]\n"
         "[network]\nwidth = 16\nblocks = 1\n"
     )
-    dataset(time=range(8), pr=(5 + weather((8, 24, 24), smooth=0), RAIN)).to_netcdf("fine.nc")
+    stripes = np.sin(1.25 * np.arange(24) + np.arange(8)[:, None, None]) + weather((8, 24, 24)) / 20
+    dataset(time=range(8), pr=(5 + stripes, RAIN)).to_netcdf("fine.nc")
     cli(f"train fine.nc --init none --no-terrain {options} {QUICK}")
     training = find_checkpoint("model.safetensors").header.training
-    assert training["validation"] < 0.99 * training["validation_at_start"]
+    assert training["validation"] < 0.9 * training["validation_at_start"]
     cli("downscale fine.nc --factor 2 --model model.safetensors -o out.nc")
     cli("check out.nc --against fine.nc", code=int(options.endswith(("soft", "none"))))
 
