@@ -69,7 +69,7 @@ def first_field(path: Path) -> xr.DataArray:
 
 def write_series(truth: xr.DataArray, steps: int, name: str) -> None:
     area = np.cos(np.deg2rad(truth.lat))
-    coarse = (truth * area).coarsen(lat=4, lon=4).mean() / area.coarsen(lat=4).mean()
+    coarse = (truth * area).coarsen(lat=4, lon=4).mean() / area.coarsen(lat=4).mean().values[:, None]
     step = xr.DataArray(np.arange(steps), {"time": xr.date_range("2024-01-01", periods=steps, freq="6h")})
     wave = np.sin(np.deg2rad(8 * coarse.lon) - step / 2) * np.sin(np.deg2rad(6 * coarse.lat)) * (step > 0)
     series = (wave.astype("f4") * np.float32(truth.std() / 10) + coarse.astype("f4")).transpose("time", "lat", "lon")

@@ -47,6 +47,8 @@ def inference(device: torch.device) -> Iterator[None]:
     if threading.current_thread() is not threading.main_thread():
         torch.set_num_threads(1)  # workers already fill the cores, and more threads than cores are many times slower
     with torch.inference_mode(), contextlib.ExitStack() as stack:
+        torch.set_flush_denormal(True)  # in this thread; arithmetic on numbers below 1e-38 costs a quarter of a run
+        stack.callback(torch.set_flush_denormal, False)
         if device.type == "cuda":
             stream = torch.cuda.Stream(device)
             stream.wait_stream(torch.cuda.default_stream(device))
