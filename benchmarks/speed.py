@@ -10,6 +10,7 @@ The second file is an hourly series, on which the methods in time are scored. Al
 from __future__ import annotations
 
 import argparse
+import contextlib
 import os
 import statistics
 import subprocess
@@ -125,8 +126,7 @@ def main() -> None:
     commands = {name: command.format("coarse.nc") for name, command in (SPACE | TIME | STARTING | LARGE).items()}
     commands = {name: c for name, c in commands.items() if not options.only or name in ("cdo remapbic", *options.only)}
 
-    with tempfile.TemporaryDirectory() as folder:
-        os.chdir(folder)
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         Path("regrid.py").write_text(REGRID)
         Path("torch_only.py").write_text("import torch")
         truth.to_netcdf("truth.nc")
