@@ -16,6 +16,7 @@ from climdown.io.lazy import joined
 from climdown.variables.calendars import TimeUnits, time_name
 
 Labelled = tuple[str, xr.Dataset]
+_LARGEST_COMPARED = 1 << 24  # values; larger variables of one name are taken to differ, unread
 REFERENCES = ("coordinates", "bounds", "climatology", "grid_mapping", "ancillary_variables", "formula_terms")
 
 
@@ -88,7 +89,7 @@ def _same(a: xr.Variable, b: xr.Variable) -> bool:
         return False
     if a.ndim == 0 and "grid_mapping_name" in a.attrs:
         return str(a.attrs) == str(b.attrs)
-    return a.ndim <= 2 and bool(a.equals(b))
+    return (a.ndim <= 2 or a.size <= _LARGEST_COMPARED) and bool(a.equals(b))
 
 
 def _fields(ds: xr.Dataset) -> list[Hashable]:

@@ -64,9 +64,11 @@ def test_forms(cli, form):
 
 
 def test_files_with_different_variables_are_set_side_by_side(cli):
-    CLEAN.rename(tas="tasmin").to_netcdf("a.nc")
-    CLEAN.rename(tas="tasmax").to_netcdf("b.nc")
-    assert set(read("*.nc").data_vars) == {"tasmin", "tasmax"}
+    CLEAN.rename(tas="tasmin").assign(shared=CLEAN.tas).to_netcdf("a.nc")
+    CLEAN.rename(tas="tasmax").assign(shared=CLEAN.tas).to_netcdf("b.nc")
+    assert set(read("*.nc").data_vars) == {"tasmin", "tasmax", "shared"}
+    CLEAN.assign(shared=CLEAN.tas + 1).to_netcdf("c.nc")
+    cli.refuses("downscale a.nc c.nc --factor 2 -o out.nc", "both hold shared")
 
 
 def test_each_file_is_unpacked_by_its_own_scale_and_none_is_inherited(cli):
