@@ -40,7 +40,7 @@ def texture(ensemble: Ensemble, tile: Tile, part: slice, spread: Tensor, factor:
     # Where each cell's roughness falls among those of the noises; it then mixes the two on either side.
     sizes, roughnesses = _statistics()
     roughness = _CALM * spread[:, 1] / spread[:, 0].clamp_min(1e-38)
-    place = sum(((roughness - low) / (high - low)).clamp(0, 1) for low, high in pairwise(roughnesses))
+    place = torch.stack([(roughness - a) / (b - a) for a, b in pairwise(roughnesses)]).clamp(0, 1).sum(0)
     result = spread.new_zeros(())
     for index, (width, size) in enumerate(zip(_WIDTHS, sizes, strict=True)):
         amplitude = spread[:, 0] * (1 - abs(place - index)).clamp_min(0) * (_STRENGTH / size)
