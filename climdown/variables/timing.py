@@ -128,6 +128,8 @@ def _running(variable: xr.Variable, axis: TimeAxis, quantity: Quantity) -> bool 
         rises, falls = (change > noise).sum((1, 2)), (change < -noise).sum((1, 2))
         if rises.sum() + falls.sum() < 8:
             continue
+        if METHOD in variable.attrs:  # refining in space leaves many falls, but tiny ones: weigh them by size
+            falls = np.nansum((-change).clip(0), (1, 2)) * rises.sum() / max(np.nansum(change.clip(0)), 1e-300)
         # A signed total, such as evaporation with its dew, may shrink now and then, and so may one refined in space.
         allowed = 0.002 if quantity.lower == 0 and METHOD not in variable.attrs else 0.12
         if falls.sum() <= allowed * rises.sum() and (len(values) > 2 or axis.forecast):

@@ -100,6 +100,8 @@ def test_running_totals_stay_monotonic(cli, daily):
 def test_a_running_total_is_still_one_after_downscaling(cli):
     cli.refine(dataset(time=ENDS, tp=(showers().cumsum(0), {"units": "m"})), "downscale --factor 3")
     assert "running-total" in cli("info out.nc").out
+    cli.refine(dataset(time=ENDS, tp=(showers(), {"units": "m"})), "downscale --factor 3")
+    assert "nonnegative  sum" in cli("info out.nc").out
 
 
 @pytest.mark.parametrize("names", [("tasmin", "tas", "tasmax"), ("tmin", None, "tmax")])
