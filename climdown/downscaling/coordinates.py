@@ -9,13 +9,13 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
-from climdown.execution.plan import Block, Producer, Region, placeholder
+from climdown.execution.plan import Block, Producer, placeholder
 from climdown.grids.axis import Axis
 from climdown.grids.grid import Grid
 from climdown.grids.placement import Curvilinear, unit_vectors
 from climdown.grids.recognition import text
 from climdown.io.cf import free_name
-from climdown.io.lazy import load
+from climdown.io.lazy import Region, load
 
 _GEOGRAPHIC = (
     {"standard_name": "latitude", "long_name": "latitude", "units": "degrees_north"},

@@ -56,11 +56,8 @@ def refine(operator: Operator, tile: Tile, areas: np.ndarray | None) -> np.ndarr
 
 def keep_order(order: Ordered, fine: dict[str, np.ndarray], tiles: Mapping[str, Tile]) -> None:
     """Hold the maximum above the mean and the minimum below it, each keeping its own cell means."""
-    anchor = order.middle or order.low
-    assert anchor is not None
-    for name, hold, sign in ((order.high, at_least, 1), (order.low, at_most, -1)):
-        if name is None or name == anchor:
-            continue
+    for name, anchor, sign in order.outer():
+        hold = at_least if sign > 0 else at_most
         own, other = tiles[name], tiles[anchor]
         if (sign * (own.coarse - other.coarse) < 0).any():
             _log.warning("%s and %s are in the wrong order in places of the input, and stay so there", name, anchor)

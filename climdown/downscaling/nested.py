@@ -13,12 +13,13 @@ import xarray as xr
 from climdown.downscaling import meaning
 from climdown.downscaling.operators import Operator, Tile
 from climdown.execution.ensembles import Ensemble
-from climdown.execution.plan import Block, Region
-from climdown.grids.cells import Factor, join_cells
+from climdown.execution.plan import Block
+from climdown.grids.cells import join_cells
 from climdown.grids.grid import Grid, shares
 from climdown.grids.tiles import Span, even_length
-from climdown.io.lazy import load
+from climdown.io.lazy import Region, load
 from climdown.io.selecting import Field
+from climdown.models.splines import Factor
 from climdown.variables.conservation import Drift
 from climdown.variables.extremes import Ordered
 from climdown.variables.quantity import Kind

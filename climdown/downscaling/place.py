@@ -38,6 +38,11 @@ def place_features(seen: Tensor, detail: Tensor, core: tuple[slice, slice], leve
     return torch.cat([differences, detail, torch.ones_like(centre)], -1).nan_to_num(0.0)
 
 
+def feature_count(factor: int) -> int:
+    """How many features `place_features` gives."""
+    return (2 * REACH + 1) ** 2 + factor**2 + 1
+
+
 def units_key(field: Field) -> str:
     """Equal for units in which differences are the same size."""
     units = str(field.variable.attrs.get("units", "")).lower().replace("**", "").replace("^", "").strip()

@@ -26,11 +26,11 @@ from climdown.grids.tiles import TILE, even_length
 from climdown.io.cf import free_name, refined_attributes
 from climdown.io.checkpoints import Checkpoint, find_checkpoint
 from climdown.io.selecting import Field, Selection, select
-from climdown.io.static import Static, read_terrain, static_label
+from climdown.io.static import Static, check_terrain_options, read_terrain, static_label
 from climdown.io.target_grids import read_target
 from climdown.physics.terrain import Terrain
 from climdown.variables.conservation import METHOD
-from climdown.variables.extremes import Ordered, find_ordered
+from climdown.variables.extremes import Group, find_ordered, joint_groups, single_groups
 from climdown.variables.quantity import Kind
 
 _log = logging.getLogger(__name__)
@@ -69,8 +69,7 @@ class Request:
     def __post_init__(self) -> None:
         if sum(option is not None for option in (self.factor, self.resolution, self.like)) != 1:
             raise InputError("say how fine with exactly one of --factor, --resolution and --like")
-        if self.static and not self.terrain:
-            raise InputError("--static gives terrain and --no-terrain turns it off; choose one")
+        check_terrain_options(self.static, self.terrain)
         if self.model in PLAIN_METHODS and (self.ensemble.textured or self.ensemble.weight_noise):
             raise InputError(f"{self.model} has no network to vary; its members need --obs-noise alone")
 
@@ -179,11 +178,9 @@ def _operator(
     )
 
 
-def _groups(fields: Mapping[str, Field]) -> list[tuple[tuple[str, ...], Ordered | None]]:
-    """Variables that must be refined together, and the others one by one."""
+def _groups(fields: Mapping[str, Field]) -> list[Group]:
     orders = find_ordered({name: f.variable for name, f in fields.items() if f.quantity.kind is Kind.CONTINUOUS})
-    together = [(tuple(filter(None, order)), order) for order in orders]
-    return [*(((name,), None) for name in fields if not any(name in order for order in orders)), *together]
+    return single_groups(fields, orders) + joint_groups(orders)
 
 
 def _tile_shape(grid: Grid, target: Target, tile: int | None) -> tuple[int, int]:

@@ -11,11 +11,12 @@ import numpy as np
 
 from climdown.downscaling.meaning import wrapped
 from climdown.downscaling.nested import Nested, output_dtype
-from climdown.execution.plan import Block, Region
+from climdown.execution.plan import Block
 from climdown.grids.grid import Grid
 from climdown.grids.overlap import Overlap
 from climdown.grids.placement import EARTH_RADIUS
 from climdown.grids.targets import Target, share_axes
+from climdown.io.lazy import Region
 from climdown.io.selecting import Field
 from climdown.variables.conservation import Drift
 from climdown.variables.quantity import Kind, Quantity
@@ -142,10 +143,8 @@ class Remapped:
             for name, field in fields.items()
         }
         if order := self.nested.order:
-            anchor = str(order.middle or order.low)
-            for name, sign in ((order.high, 1), (order.low, -1)):
-                if name not in (None, anchor):
-                    values[name] = np.where(sign * (values[name] - values[anchor]) < 0, values[anchor], values[name])
+            for name, anchor, sign in order.outer():
+                values[name] = np.where(sign * (values[name] - values[anchor]) < 0, values[anchor], values[name])
         drift = {
             name: sum(
                 (self.remapping.drift(*layer, field.quantity) for layer in zip(values[name], given[name], strict=True)),

@@ -16,7 +16,7 @@ from climdown.grids.recognition import referenced
 from climdown.interpolation.schedule import Series
 from climdown.interpolation.splitting import combined
 from climdown.io.cf import free_name
-from climdown.io.lazy import Key, derived, load
+from climdown.io.lazy import Region, derived, load
 from climdown.io.selecting import Field
 from climdown.variables.calendars import HOUR, TimeUnits, format_duration, parse_duration
 from climdown.variables.kinds import Timing, word_for
@@ -137,12 +137,12 @@ def coarse_in_time(ds: xr.Dataset, series: Series, every: str) -> Case:
     )
 
 
-def _block_means(fine: xr.Variable, share: np.ndarray, factor: int, key: Key) -> np.ndarray:
+def _block_means(fine: xr.Variable, share: np.ndarray, factor: int, key: Region) -> np.ndarray:
     cells = split_cells(load(fine[key[:-2]]), (factor, factor))
     return np.asarray(np.einsum("...yxp,yxp->...yx", cells, share)[..., key[-2], key[-1]])
 
 
-def _combined_steps(fine: xr.Variable, ratio: int, timing: Timing, key: Key) -> np.ndarray:
+def _combined_steps(fine: xr.Variable, ratio: int, timing: Timing, key: Region) -> np.ndarray:
     blocks = [
         load(fine[(slice(step * ratio, (step + 1) * ratio), *key[1:])])
         for step in range(*key[0].indices(len(fine) // ratio))

@@ -11,8 +11,9 @@ from matplotlib.figure import Figure
 
 from climdown.errors import InputError
 from climdown.evaluation.figures import Panel, maps
+from climdown.grids.targets import share_axes
 from climdown.io.lazy import load
-from climdown.io.selecting import Field, Selection, select
+from climdown.io.selecting import Field, Selection, require_gridded, select
 
 
 def look(
@@ -21,8 +22,7 @@ def look(
     """In space, the same step of both. In time, an output step between the two given ones around it."""
     _, inputs = select(given, Selection(**options["selection"]))
     name = name or next(iter(inputs))
-    if name not in inputs:
-        raise InputError(f"no gridded variable {name!r}; the input has {', '.join(inputs)}")
+    require_gridded([name], inputs)
     coarse, fine = inputs[name], select(output, Selection([name]))[1][name]
     steps, in_time = len(fine.time.seconds) if fine.time else 1, "step" in options
     if index is None:
@@ -47,7 +47,7 @@ def look(
     return maps(
         dict(panels),
         f"{name} {fine.variable.attrs.get('units', '')}",
-        shared=coarse.grid.placement == fine.grid.placement,
+        shared=share_axes(coarse.grid, fine.grid),
     )
 
 

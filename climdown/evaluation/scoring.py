@@ -19,14 +19,14 @@ from climdown.evaluation.cases import Case, coarse_in_space, coarse_in_time
 from climdown.evaluation.scores import Totals
 from climdown.execution.engines import Engine
 from climdown.execution.ensembles import Ensemble
-from climdown.execution.plan import Block, Plan, Producer, Region
+from climdown.execution.plan import Block, Plan, Producer
 from climdown.grids.detection import find_grids
 from climdown.grids.grid import Grid
 from climdown.interpolation import planning as time
 from climdown.interpolation.schedule import read_series
-from climdown.io.lazy import load
+from climdown.io.lazy import Region, load
 from climdown.io.reading import open_each_series
-from climdown.io.selecting import Selection, select
+from climdown.io.selecting import Selection, require_gridded, select
 from climdown.variables.quantity import Kind
 
 _log = logging.getLogger(__name__)
@@ -96,8 +96,7 @@ def evaluate(
 ) -> list[Result]:
     series = list(open_each_series(paths, selection.missing))
     known = {name for _, ds in series for name in find_grids(ds)}
-    if unknown := [name for name in (*selection.variables, *selection.kinds) if name not in known]:
-        raise InputError(f"no gridded variable {unknown[0]!r}; the input has {', '.join(sorted(known))}")
+    require_gridded((*selection.variables, *selection.kinds), sorted(known))
     cases = [
         (f"{files[0]}:" * (len(series) > 1) + case.name, case)
         for files, ds in series

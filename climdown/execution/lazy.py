@@ -14,8 +14,9 @@ import numpy as np
 import xarray as xr
 
 from climdown.errors import InputError
-from climdown.execution.plan import Block, Plan, Producer, Region
+from climdown.execution.plan import Block, Plan, Producer
 from climdown.grids.recognition import referenced
+from climdown.io.lazy import Region
 from climdown.io.selecting import Selection
 from climdown.io.tidying import tidy
 from climdown.variables.calendars import TimeUnits

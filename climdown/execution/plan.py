@@ -12,9 +12,9 @@ import xarray as xr
 
 from climdown.grids.tiles import even_length
 from climdown.io.cf import as_cf, with_provenance
+from climdown.io.lazy import Region
 from climdown.variables.conservation import Drift
 
-Region = tuple[slice, ...]
 T = TypeVar("T")
 
 

@@ -22,9 +22,10 @@ import xarray as xr
 
 from climdown.errors import InputError, RunError
 from climdown.execution.engines import Engine
-from climdown.execution.plan import Plan, Producer, Region
+from climdown.execution.plan import Plan, Producer
 from climdown.execution.workspace import Receipt, Workspace
 from climdown.io.destination import require_room, require_writable
+from climdown.io.lazy import Region
 from climdown.io.reading import open_input
 from climdown.io.scratch import scratch_folder
 from climdown.io.stores import NetcdfStore, Store, ZarrStore, annotate_netcdf

@@ -6,7 +6,7 @@ from functools import reduce
 
 import numpy as np
 
-Factor = tuple[int, int]
+from climdown.models.splines import Factor
 
 
 def split_cells(fine: np.ndarray, factor: Factor) -> np.ndarray:

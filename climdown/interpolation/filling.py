@@ -9,14 +9,14 @@ from functools import partial
 import numpy as np
 
 from climdown.execution.ensembles import Ensemble
-from climdown.execution.plan import Block, Region
+from climdown.execution.plan import Block
 from climdown.grids.grid import Grid
 from climdown.grids.tiles import Span
 from climdown.interpolation.schedule import Schedule, Series
 from climdown.interpolation.splitting import Pieces, daily_cycle, gather, split
 from climdown.interpolation.tracks import Setting, Track
 from climdown.interpolation.verifying import drift_of
-from climdown.io.lazy import load
+from climdown.io.lazy import Region, load
 from climdown.physics.clips import BEFORE, Clips
 from climdown.physics.terrain import Terrain
 from climdown.variables.calendars import DAY
@@ -108,8 +108,7 @@ class Filler:
 
         assert self.schedule.edges is not None
         intervals, edges = one.intervals[steps], self.schedule.edges[made.start : made.stop + 1]
-        pieces = Pieces.of(one.intervals[needed], self.schedule.edges)
-        pieces = replace(pieces, parents=pieces.parents + needed.start - steps.start)
+        pieces = Pieces.of(one.intervals[needed], self.schedule.edges, needed.start - steps.start)
         per_second = 1 / np.diff(intervals)[:, :, None, None] if one.timing is Timing.SUM else np.ones((1, 1, 1, 1))
         tracks = {
             n: Track(v * per_second, intervals.mean(1), joined, intervals, self.series[n].field.quantity, setting)
@@ -232,8 +231,7 @@ def _running_total(
         track.setting,
     )
     first, last = left[between].min(), left[between].max()
-    pieces = Pieces.of(intervals[first : last + 1], all_stamps)
-    pieces = replace(pieces, parents=pieces.parents + first)
+    pieces = Pieces.of(intervals[first : last + 1], all_stamps, first)
     seen = adding if noise is None else replace(adding, values=adding.values + noise[1:] / lengths)
     amounts = split(seen, adding.values, pieces, Timing.SUM) * pieces.lengths[:, None, None, None]
     for step, own in pieces.by_parent():

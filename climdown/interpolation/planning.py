@@ -23,9 +23,10 @@ from climdown.interpolation.schedule import Schedule, Series, make_schedule, rea
 from climdown.io.cf import free_name, refined_attributes
 from climdown.io.checkpoints import Checkpoint, find_checkpoint
 from climdown.io.selecting import Selection
-from climdown.io.static import Static, read_terrain, static_label
+from climdown.io.static import Static, check_terrain_options, read_terrain, static_label
 from climdown.variables.calendars import HOUR
 from climdown.variables.conservation import METHOD
+from climdown.variables.extremes import joint_groups, single_groups
 from climdown.variables.kinds import Timing
 from climdown.variables.quantity import Kind
 
@@ -63,8 +64,7 @@ class Request:
     def __post_init__(self) -> None:
         if (self.step is None) == (not self.at):
             raise InputError("say which times you want with exactly one of --step and --at")
-        if self.static and not self.terrain:
-            raise InputError("--static gives terrain and --no-terrain turns it off; choose one")
+        check_terrain_options(self.static, self.terrain)
         if self.ensemble.textured:
             raise InputError("members in time differ by their noise; add --obs-noise or --weight-noise")
         if self.model in PLAIN_METHODS and self.ensemble.weight_noise:
@@ -95,12 +95,8 @@ def plan_interpolation(ds: xr.Dataset, selection: Selection, request: Request) -
     estimate = _estimator(model, request)
     terrain = read_terrain(request.static) if model and request.terrain else None
     taken = {name for producer in producers for name in producer.names}
-    groups = [(tuple(filter(None, cycle)), cycle) for cycle in cycles]
     memory = 0
-    for names, cycle in [
-        *groups,
-        *(((name,), None) for name in series if name not in taken and not any(name in c for c in cycles)),
-    ]:
+    for names, cycle in joint_groups(cycles) + single_groups((n for n in series if n not in taken), cycles):
         one = series[names[0]]
         grid, schedule = one.field.grid, schedules[one.axis.dim]
         if terrain and terrain.reaches(grid):

@@ -11,14 +11,14 @@ import xarray as xr
 
 from climdown.errors import InputError
 from climdown.execution.ensembles import Ensemble
-from climdown.execution.plan import Block, Producer, Region
+from climdown.execution.plan import Block, Producer
 from climdown.execution.resources import worker_index
 from climdown.grids.grid import Grid
 from climdown.interpolation.filling import output_dtype
 from climdown.interpolation.schedule import Schedule, Series
 from climdown.interpolation.verifying import drift_of
 from climdown.io.checkpoints import Checkpoint
-from climdown.io.lazy import load
+from climdown.io.lazy import Region, load
 from climdown.io.networks import load_network
 from climdown.models.devices import choose_device, inference, mixed_precision, to_device
 from climdown.physics.sun import cos_zenith

@@ -24,15 +24,13 @@ class Pieces:
     parents: np.ndarray
 
     @classmethod
-    def of(cls, intervals: np.ndarray, edges: np.ndarray) -> Pieces:
-        """The whole of every interval that overlaps `edges[0]` to `edges[-1]`; `edges` go on beyond those as they
-        may.
-        """
+    def of(cls, intervals: np.ndarray, edges: np.ndarray, first: int) -> Pieces:
+        """All of `intervals`, cut at the `edges` that fall within them. They are numbered from `first`."""
         cuts = np.union1d(intervals, edges[(edges > intervals[0, 0]) & (edges < intervals[-1, 1])])
         middles = (cuts[1:] + cuts[:-1]) / 2
         parents = np.searchsorted(intervals[:, 0], middles) - 1
         inside = middles < intervals[parents, 1]
-        return cls(cuts[:-1][inside], cuts[1:][inside], parents[inside])
+        return cls(cuts[:-1][inside], cuts[1:][inside], parents[inside] + first)
 
     @property
     def lengths(self) -> np.ndarray:

@@ -13,7 +13,7 @@ import pyproj  # before ecCodes, whose wheel brings a second PROJ library that w
 import xarray as xr
 
 from climdown.errors import InputError
-from climdown.io.lazy import Key, derived, joined, load
+from climdown.io.lazy import Region, derived, joined, load
 from climdown.io.scratch import scratch_folder
 
 _log = logging.getLogger(__name__)
@@ -171,7 +171,7 @@ def _expanded(path: Path, ds: xr.Dataset, name: str, counts: np.ndarray) -> xr.D
     )
 
 
-def _read_rows(variable: xr.Variable, starts: np.ndarray, counts: np.ndarray, key: Key) -> np.ndarray:
+def _read_rows(variable: xr.Variable, starts: np.ndarray, counts: np.ndarray, key: Region) -> np.ndarray:
     values = load(variable[(*key[:-2], slice(None))])
     start, count = starts[key[-2], None], counts[key[-2], None]
     place = np.arange(counts.max())[key[-1]] * count / counts.max()

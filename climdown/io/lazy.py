@@ -14,14 +14,14 @@ import xarray as xr
 from xarray.backends import BackendArray
 from xarray.core import indexing
 
-Key = tuple[slice, ...]
+Region = tuple[slice, ...]
 
 
 @dataclass(eq=False)
 class _Derived(BackendArray):
     shape: tuple[int, ...]
     dtype: np.dtype
-    read: Callable[[Key], np.ndarray]
+    read: Callable[[Region], np.ndarray]
 
     def __getitem__(self, key: indexing.ExplicitIndexer) -> np.ndarray:
         return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.BASIC, self._basic)
@@ -34,7 +34,7 @@ class _Derived(BackendArray):
 
 def derived(
     like: xr.Variable,
-    read: Callable[[Key], np.ndarray],
+    read: Callable[[Region], np.ndarray],
     sizes: dict[Hashable, int] | None = None,
     dtype: np.typing.DTypeLike | None = None,
 ) -> xr.Variable:
@@ -58,7 +58,7 @@ def joined(parts: Sequence[xr.Variable], dim: Hashable) -> xr.Variable:
     return derived(parts[0], partial(_read_joined, tuple(parts), starts, tuple(sizes)), sizes, dtype)
 
 
-def _read_joined(parts: Sequence[xr.Variable], starts: np.ndarray, dims: Sequence[Hashable], key: Key) -> np.ndarray:
+def _read_joined(parts: Sequence[xr.Variable], starts: np.ndarray, dims: Sequence[Hashable], key: Region) -> np.ndarray:
     steps = np.arange(*key[0].indices(int(starts[-1])))
     owners = np.searchsorted(starts, steps, "right") - 1
     pieces = []

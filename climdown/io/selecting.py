@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -40,12 +40,16 @@ class Field:
     time: TimeAxis | None
 
 
+def require_gridded(names: Iterable[str], gridded: Collection[str]) -> None:
+    for name in names:
+        if name not in gridded:
+            raise InputError(f"no gridded variable {name!r}; the input has {', '.join(gridded)}")
+
+
 def select(ds: xr.Dataset, selection: Selection) -> tuple[xr.Dataset, dict[str, Field]]:
     """The dataset cut as asked, and its gridded variables."""
     grids = find_grids(ds)
-    for name in (*selection.variables, *selection.kinds):
-        if name not in grids:
-            raise InputError(f"no gridded variable {name!r}; the input has {', '.join(grids)}")
+    require_gridded((*selection.variables, *selection.kinds), grids)
     check_kinds(selection.kinds)
     ds = without_repeats(ds, grids)
     if selection.variables:

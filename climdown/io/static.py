@@ -31,14 +31,14 @@ Static = str | Path | xr.Dataset
 _Found = tuple[str, xr.Variable, Grid]
 
 
+def check_terrain_options(sources: Sequence[Static], terrain: bool) -> None:
+    if sources and not terrain:
+        raise InputError("--static gives terrain and --no-terrain turns it off; choose one")
+
+
 def read_terrain(sources: Sequence[Static], predictors: Sequence[str] = ()) -> Terrain:
     """Terrain from those files or datasets, with the bundled one for what they lack."""
-    fields: list[_Found] = []
-    for source in sources:
-        ds = source if isinstance(source, xr.Dataset) else open_input(input_paths([source]))
-        grids = find_grids(ds)
-        ds = without_repeats(ds, grids)
-        fields += [(name, ds.variables[name], grid) for name, grid in grids.items()]
+    fields = [found for source in sources for found in _fields(source)]
     height, land = _find(fields, *_HEIGHT), _find(fields, *_LAND)
     if height is None:  # a raster of one band has no name to go by
         height = next((found for found in fields if found[0] == "band_data"), None)
@@ -58,13 +58,17 @@ def static_label(source: Static) -> str:
 
 def read_mask(path: str, grid: Grid) -> np.ndarray:
     """The cells of `grid` where the first field of that file is zero or missing."""
-    ds = open_input(input_paths([path]))
-    grids = find_grids(ds)
-    name, own = next(iter(grids.items()))
-    kept = np.nan_to_num(_values((name, without_repeats(ds, grids).variables[name], own))) != 0
-    mask = StaticField(name, own, kept.astype("f4"))
+    name, _, own = found = _fields(path)[0]
+    mask = StaticField(name, own, (np.nan_to_num(_values(found)) != 0).astype("f4"))
     mask.require_cover(grid)
     return mask.on(grid) < 0.5
+
+
+def _fields(source: Static) -> list[_Found]:
+    ds = source if isinstance(source, xr.Dataset) else open_input(input_paths([source]))
+    grids = find_grids(ds)
+    ds = without_repeats(ds, grids)
+    return [(name, ds.variables[name], grid) for name, grid in grids.items()]
 
 
 def _find(fields: Sequence[_Found], standard_names: str, short_names: str) -> _Found | None:

@@ -13,7 +13,8 @@ import netCDF4
 import numpy as np
 import xarray as xr
 
-Region = tuple[slice, ...]
+from climdown.io.lazy import Region
+
 Chunks = Mapping[str, tuple[int, ...]]
 Attributes = Mapping[str, Mapping[str, Any]]
 

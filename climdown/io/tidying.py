@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from climdown.grids.recognition import bounds_names, role_of, text
-from climdown.io.lazy import Key, derived, load
+from climdown.io.lazy import Region, derived, load
 
 _log = logging.getLogger(__name__)
 _HUGE = 1e30  # NetCDF's default fill is 9.97e36, and no physical quantity comes near
@@ -47,7 +47,7 @@ class _Mask:
     slack: float
     sea: xr.Variable | None
 
-    def __call__(self, key: Key) -> np.ndarray:
+    def __call__(self, key: Region) -> np.ndarray:
         part = self.variable[key]
         values = load(part)
         with np.errstate(invalid="ignore"):
@@ -124,7 +124,7 @@ def _merge_experiments(ds: xr.Dataset) -> xr.Dataset:
     return merged
 
 
-def _first_present(versions: Sequence[xr.Variable], key: Key) -> np.ndarray:
+def _first_present(versions: Sequence[xr.Variable], key: Region) -> np.ndarray:
     values = load(versions[0][key])
     for version in versions[1:]:
         values = np.where(np.isnan(values), load(version[key]), values)

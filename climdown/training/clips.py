@@ -40,14 +40,7 @@ class Series:
         field = source.field
         assert field.time is not None
         self.source, self.axis, self.terrain = source, field.time, terrain.on(field.grid)
-        words = recipe.kinds.get(field.name, ())
-        self.meaning = meaning_of(
-            field.name,
-            field.variable,
-            field.quantity,
-            field.time,
-            [words] if isinstance(words, str) else words,
-        )
+        self.meaning = meaning_of(field.name, field.variable, field.quantity, field.time, recipe.kinds_of(field.name))
         self.averaged = self.meaning.timing is not Timing.INSTANT
         self.step = float(np.median(np.diff(self.axis.seconds)))
         ratios = [parse_duration(every) / self.step for every in recipe.every] if self.step > 0 else []

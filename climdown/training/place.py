@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from climdown.downscaling.learned import HALO
-from climdown.downscaling.place import PREFIX, anchors, place_features, units_key
+from climdown.downscaling.place import PREFIX, anchors, feature_count, place_features, units_key
 from climdown.grids.tiles import Span, spans
 from climdown.models.constraints import CONSERVING
 from climdown.training.sources import Part, Source
@@ -38,14 +38,14 @@ def fit_place(task: DownscaleTask) -> tuple[dict[str, np.ndarray], dict[str, flo
             "it has several levels or members": source.values.shape[1] > 1,
             f"that needs {_FEWEST_STEPS} time steps and validation by time": train.columns != held_out.columns
             or len(train.values) < _FEWEST_STEPS,
-            "the grid is too large": cells * (26 + factor**2) * 4 > _LARGEST_BYTES,
+            "the grid is too large": cells * feature_count(factor) * 4 > _LARGEST_BYTES,
         }
         if reason := next((reason for reason, holds in reasons.items() if holds), None):
             _log.info("no local detail is learned for %s: %s", name, reason)
             continue
         grid = source.field.grid.pooled(factor).flipped(source.field.grid.flips)
         level = None if task.recipe.constraint in CONSERVING else float(np.nanmean(source.values[0]))
-        weights = np.zeros((*grid.shape, 26 + factor**2, factor**2), "f4")
+        weights = np.zeros((*grid.shape, feature_count(factor), factor**2), "f4")
         before = after = 0.0
         for rows in spans(len(grid.y), HALO, False, 48):
             for columns in spans(len(grid.x), HALO, False, 48):

@@ -97,6 +97,10 @@ class Recipe:
     def rule_for(self, file: str, variable: str) -> Rule:
         return next((rule for rule in self.rules if fnmatch.fnmatchcase(f"{file}:{variable}", rule.match)), Rule("*"))
 
+    def kinds_of(self, variable: str) -> list[str]:
+        words = self.kinds.get(variable, [])
+        return [words] if isinstance(words, str) else words
+
     def skips(self, file: str) -> bool:
         """Whether every variable of that file gets no weight, so that it need not be opened."""
         for rule in self.rules:

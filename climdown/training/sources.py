@@ -92,9 +92,7 @@ def read_sources(names: Sequence[str], recipe: Recipe) -> list[Source]:
                 if rule.missing_below is None
                 else ds[name].chunk().where(lambda v, r=rule: v >= r.missing_below)
             )
-        kinds = {
-            name: [words] if isinstance(words, str) else words for name, words in recipe.kinds.items() if name in rules
-        }
+        kinds = {name: recipe.kinds_of(name) for name in recipe.kinds if name in rules}
         ds, fields = select(ds, Selection(list(rules), recipe.bbox, recipe.time, kinds=kinds))
         for name, field in fields.items():
             if name in rules and field.quantity.kind is Kind.CONTINUOUS:
