@@ -97,21 +97,22 @@ def plan_downscaling(ds: xr.Dataset, selection: Selection, request: Request) -> 
     if member_dim:
         template[member_dim] = request.ensemble.coordinate(member_dim)
     producers: list[Producer] = []
-    made: dict[tuple[str, str], tuple[Grid, Coordinates]] = {}
+    coordinates: dict[tuple[str, str], Coordinates] = {}
+    shapes: dict[tuple[str, str], tuple[int, int]] = {}
     memory = 0
     for grid, target in targets.items():
-        if target.grid.dims not in made:
-            made[target.grid.dims] = target.grid, coordinates_of(target.grid, described_by, template)
-            template = template.drop_vars(made[target.grid.dims][1].variables, errors="ignore").assign(
-                made[target.grid.dims][1].variables
-            )
-            producers += made[target.grid.dims][1].producers
-        elif made[target.grid.dims][0].shape != target.grid.shape:
+        dims = target.grid.dims
+        if dims not in coordinates:
+            new = coordinates[dims] = coordinates_of(target.grid, described_by, template)
+            template = template.drop_vars(new.variables, errors="ignore").assign(new.variables)
+            producers += new.producers
+        if shapes.setdefault(dims, target.grid.shape) != target.grid.shape:
             raise InputError(
                 "the variables lie on grids that would end up different; choose some with --var, or use --like"
             )
         own = {name: f for name, f in fields.items() if f.grid is grid}
         operator = _operator(checkpoint, request, own, target, terrain)
+        remapping, tile = Remapping(grid, target), _tile_shape(grid, target, request.tile)
         for names, order in _groups(own):
             group = {name: own[name] for name in names}
             first = group[names[0]]
@@ -119,20 +120,12 @@ def plan_downscaling(ds: xr.Dataset, selection: Selection, request: Request) -> 
             sizes = list(first.variable.sizes.items())[:-2]
             if axis is not None:
                 sizes.insert(axis, (member_dim, request.ensemble.members or 1))
-            nested = Nested(
-                group,
-                order,
-                operator,
-                target.factor,
-                _tile_shape(grid, target, request.tile),
-                request.ensemble,
-                axis,
-            )
-            producer, needs = _producer(nested, target, [size for _, size in sizes])
+            nested = Nested(group, order, operator, target.factor, tile, request.ensemble, axis)
+            producer, needs = _producer(nested, remapping, [size for _, size in sizes])
             producers.append(producer)
             memory = max(memory, needs)
             for name, member in group.items():
-                template[name] = _empty(member, dict(sizes), target, made[target.grid.dims][1], operator.conserves)
+                template[name] = _empty(member, dict(sizes), target, coordinates[dims], operator.conserves)
     _rescale_global_attributes(template, next(iter(targets.items())))
 
     options = {
@@ -192,8 +185,9 @@ def _tile_shape(grid: Grid, target: Target, tile: int | None) -> tuple[int, int]
     return even_length(len(grid.y), side), even_length(len(grid.x), side)
 
 
-def _producer(nested: Nested, target: Target, leading: Sequence[int]) -> tuple[Producer, int]:
+def _producer(nested: Nested, remapping: Remapping, leading: Sequence[int]) -> tuple[Producer, int]:
     """With the bytes that one of its chunks needs."""
+    target = remapping.target
     (down, along), (height, width) = target.factor, target.grid.shape
     tile_cells = math.prod(size + 2 * nested.operator.halo for size in nested.tile)
     working = tile_cells * (700 + 60 * down * along)
@@ -203,7 +197,7 @@ def _producer(nested: Nested, target: Target, leading: Sequence[int]) -> tuple[P
         needs = working + max(cells, _CHUNK_CELLS) * (30 if share_axes(nested.grid, target.grid) else 90) * len(
             nested.fields
         )
-        return Producer(tuple(nested.fields), chunks, Remapped(nested, Remapping(nested.grid, target))), needs
+        return Producer(tuple(nested.fields), chunks, Remapped(nested, remapping)), needs
     if height * width > _CHUNK_CELLS:
         # Chunks are all of one size, so where the first coarse row has lost parts to a pole they span all rows.
         height = height if nested.fine.real_rows.start else min(nested.tile[0] * down, height)

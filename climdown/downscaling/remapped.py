@@ -56,6 +56,17 @@ class Remapping:
         return self.target.grid.areas()
 
     @cached_property
+    def crowded(self) -> bool:
+        """Whether a coarse cell holds too few target cells to absorb a correction without ringing."""
+        return bool(self.covered.any() and np.median(self.coarse.areas) < 2 * np.median(self.areas))
+
+    @cached_property
+    def reach(self) -> np.ndarray:
+        """The weight of the coarse cells on each target cell, or 1 where there is none."""
+        reach = self.coarse.onto_target(np.ones(self.window.shape))
+        return np.where(reach > 0, reach, 1)
+
+    @cached_property
     def parents(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The row and column in which each target cell's centre lies, and whether there is one."""
         grid = self.target.grid
@@ -80,10 +91,9 @@ class Remapping:
 
     def corrected(self, values: np.ndarray, coarse: np.ndarray, quantity: Quantity) -> np.ndarray:
         """Cells that straddle an edge mix two coarse cells; hand the difference back, within the bounds."""
-        if self.coarse.areas[self.covered].size and np.median(self.coarse.areas) < 2 * np.median(self.areas):
-            return values  # too few cells to absorb it without ringing
-        reach = self.coarse.onto_target(np.ones(self.window.shape))
-        reach, weight = np.where(reach > 0, reach, 1), self._weight(values)
+        if self.crowded:
+            return values
+        weight = self._weight(values)
         low, high = (
             min(quantity.lower, np.nanmin(coarse, initial=np.inf)),
             max(quantity.upper, np.nanmax(coarse, initial=-np.inf)),
@@ -93,7 +103,7 @@ class Remapping:
             error = np.nan_to_num(self._back(values, weight) - coarse)
             if np.abs(error).max() <= 1e-7 * np.nanmax(np.abs(coarse), initial=0):
                 break
-            values = (values - 1.3 * free * self.coarse.onto_target(error) / reach).clip(low, high)
+            values = (values - 1.3 * free * self.coarse.onto_target(error) / self.reach).clip(low, high)
         return values
 
     def drift(self, values: np.ndarray, coarse: np.ndarray, quantity: Quantity) -> Drift:

@@ -164,7 +164,7 @@ def _score(
     area, leads = case.grid.areas(), _binned(case.leads)
     for start in range(0, len(regions), engine.width):  # in order, so that sums repeat exactly
         batch = regions[start : start + engine.width]
-        with closing(engine.map(partial(_compute, producer, member_axis, members), batch)) as computed:  # type: ignore[type-var]
+        with closing(engine.map(partial(_compute, producer, member_axis, members), batch)) as computed:
             done = sorted(computed, key=lambda item: batch.index(item[0]))
         for region, blocks in done:
             truth = load(case.truth[region])

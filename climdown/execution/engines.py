@@ -5,10 +5,11 @@ from __future__ import annotations
 import itertools
 import logging
 import pickle
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
 from contextlib import ExitStack
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -27,19 +28,19 @@ class Engine:
     workers: int | None = None
     scheduler: str | None = None
 
-    @property
+    @cached_property
     def width(self) -> int:
         """How many items are in work at once on this machine."""
         return max(self.threads or available_cpus(), self.workers or 1)
 
-    def map(self, function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
+    def map(self, function: Callable[[T], R], items: Iterable[T]) -> Generator[R, None, None]:
         """Results as they come. Only a few items are handed out ahead, so memory does not grow with the job."""
         if self.workers and self.scheduler:
             raise InputError("--workers starts a cluster and --scheduler joins one; give only one of them")
         run = self._on_cluster if self.workers or self.scheduler else self._on_threads
         return run(function, iter(items))
 
-    def _on_threads(self, function: Callable[[T], R], items: Iterator[T]) -> Iterator[R]:
+    def _on_threads(self, function: Callable[[T], R], items: Iterator[T]) -> Generator[R, None, None]:
         pool = ThreadPoolExecutor(self.width)
         try:
             running = {pool.submit(function, item) for item in itertools.islice(items, 2 * self.width)}
@@ -50,7 +51,7 @@ class Engine:
         finally:
             pool.shutdown(cancel_futures=True)
 
-    def _on_cluster(self, function: Callable[[T], R], items: Iterator[T]) -> Iterator[R]:
+    def _on_cluster(self, function: Callable[[T], R], items: Iterator[T]) -> Generator[R, None, None]:
         import distributed
 
         with ExitStack() as stack:

@@ -36,7 +36,7 @@ def tune_process(math_threads: int) -> None:
     if "torch" in sys.modules:
         sys.modules["torch"].set_num_threads(math_threads)
     if sys.platform == "linux":
-        # glibc hands large arrays back to the kernel, and faulting them in again costs a fifth of a run.
+        # glibc hands large arrays back to the kernel, and faulting them in again is slow.
         with contextlib.suppress(OSError, AttributeError):
             mallopt = ctypes.CDLL(None).mallopt
             trim_threshold, top_pad, mmap_threshold = -1, -2, -3

@@ -154,7 +154,7 @@ def _fill(
         _log.info("%d of %d chunks were finished earlier", len(own) - len(todo), len(own))
     progress(len(own) - len(todo), len(own))
     results = engine.map(partial(_produce, plan.producers, store), todo)
-    with workspace.journal() as record, closing(results):  # type: ignore[type-var]
+    with workspace.journal() as record, closing(results):
         for done, receipt in enumerate(results, len(own) - len(todo) + 1):
             record(receipt)
             progress(done, len(own))

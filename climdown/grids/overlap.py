@@ -16,9 +16,7 @@ _WIDEST = 64  # source cells; a target cell that seems wider lies across a seam 
 
 @dataclass(frozen=True, eq=False)
 class Overlap:
-    """`parts` hold the fraction of each source cell that lies in each target cell: by axis, or for all cells at
-    once.
-    """
+    """`parts` hold the fraction of each source cell in each target cell: by axis, or for all cells at once."""
 
     parts: tuple[sparse.csr_array, ...]
     areas: np.ndarray  # of the source's cells

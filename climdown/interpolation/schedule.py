@@ -52,9 +52,7 @@ class Schedule:
 def read_series(
     ds: xr.Dataset, selection: Selection, max_gap: str | None
 ) -> tuple[xr.Dataset, dict[str, Series], list[Ordered]]:
-    """The dataset cut and in order of time; its variables that have several steps; and daily temperatures that
-    belong together.
-    """
+    """The dataset cut and sorted by time, its variables with several steps, and its sets of daily temperatures."""
     ds, fields = select(_sorted(ds), selection)
     timed = {name: (f, f.time) for name, f in fields.items() if f.time is not None and len(f.time.seconds) > 1}
     if not timed:

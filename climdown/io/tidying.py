@@ -60,6 +60,14 @@ class _Mask:
         return np.where(bad, np.nan, values) if bad.any() else values
 
 
+def _unpacked(limit: np.typing.ArrayLike, scale: float, offset: float) -> float:
+    """CF wants the limits of packed data in the stored type; many producers give unpacked ones."""
+    values = np.ravel(limit)
+    if values.dtype.kind in "iu":
+        return float(values[0]) * scale + offset
+    return float(values[0]) if values.dtype.kind == "f" else np.nan
+
+
 def _masked(name: str, variable: xr.Variable, missing: Sequence[float], sea: xr.Variable | None) -> xr.Variable:
     scale, offset = variable.encoding.get("scale_factor", 1), variable.encoding.get("add_offset", 0)
     stored = np.dtype(variable.encoding.get("dtype", variable.dtype))
@@ -69,16 +77,7 @@ def _masked(name: str, variable: xr.Variable, missing: Sequence[float], sea: xr.
 
     limits = [attrs.get("valid_min", -_HUGE), attrs.get("valid_max", _HUGE)]
     limits = list(np.ravel(attrs["valid_range"])) if np.size(attrs.get("valid_range", ())) == 2 else limits
-    kinds = [np.asarray(limit).dtype.kind for limit in limits]
-    low, high = (
-        # CF wants the limits of packed data in the stored type; many producers give unpacked ones.
-        float(np.ravel(limit)[0]) * scale + offset
-        if kind in "iu"
-        else float(np.ravel(limit)[0])
-        if kind == "f"
-        else np.nan
-        for limit, kind in zip(limits, kinds, strict=True)
-    )
+    low, high = (_unpacked(limit, scale, offset) for limit in limits)
     if not low < high:
         low, high = -_HUGE, _HUGE
     elif any(key in attrs for key in _RANGE):

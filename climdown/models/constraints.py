@@ -11,8 +11,7 @@ from typing import Any
 
 Array = Any
 
-CONSTRAINTS = ("softmax", "additive", "multiplicative", "soft", "none")
-CONSERVING = CONSTRAINTS[:3]
+CONSERVING = ("softmax", "additive", "multiplicative")
 
 _TINY = 1e-30
 _LARGEST_RATIO = 1e6

@@ -38,7 +38,7 @@ class SpectralFilter(nn.Module):
         self, width: int, groups: int, embedding: int, mode: str | None, threshold: float, fraction: float
     ) -> None:
         super().__init__()
-        self.groups, self.mode, self.threshold, self.fraction = groups, mode, threshold, fraction
+        self.mode, self.threshold, self.fraction = mode, threshold, fraction
         size = width // groups
         self.w1, self.w2 = (nn.Parameter(0.02 * torch.randn(2, groups, size, size)) for _ in range(2))
         self.b1, self.b2 = (nn.Parameter(torch.zeros(2, groups, size)) for _ in range(2))
@@ -168,9 +168,7 @@ class ModAFNO(nn.Module):
         self.head = nn.Linear(embed_dim, math.prod(self.patch) * out_channels, bias=False)
 
     def forward(self, x: Tensor, time: Tensor) -> Tensor:
-        """(batch, in_channels, rows, columns) and the fraction of the interval, (batch,), to (batch, out_channels,
-        ...).
-        """
+        """Takes (batch, channels, rows, columns) and the fraction of the interval, (batch,)."""
         return self.decode(self.encode(x), self.mod_embed_net(time))
 
     def encode(self, x: Tensor) -> Tensor:

@@ -53,6 +53,7 @@ def cubic_weights(factor: int, a: float = -0.75) -> np.ndarray:
     return np.where(d <= 1, near, np.where(d < 2, far, 0))
 
 
+@cache
 def gaussian_taps(sigma: float) -> np.ndarray:
     reach = max(int(np.ceil(2.5 * sigma)), 1)
     taps = np.exp(-0.5 * (np.arange(-reach, reach + 1) / sigma) ** 2)

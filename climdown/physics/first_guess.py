@@ -160,8 +160,7 @@ def _bending(hours: np.ndarray) -> np.ndarray:
 
 
 def _waves(clips: Clips, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
-    """Cosine and sine maps of the day's harmonics and of the tide, and the matrices that sum them at frames and
-    targets.
+    """Maps of the day's harmonics and the tide, and the matrices that sum them at frames and targets.
 
     The four sums are the daily wave, the rest of the day's shape, a change of the wave's phase, and the tide.
     """
@@ -194,9 +193,7 @@ def _waves(clips: Clips, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def _fit_cycle(bends: Tensor, size: Tensor, phase: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Ridge regression of each cell's bends on the sun's, nearer frames counting more: two slopes and the share
-    explained.
-    """
+    """Two slopes and the share explained: each cell's bends ridge-regressed on the sun's, weighted by nearness."""
     nearness = (1 - (torch.arange(FRAMES - 2, device=bends.device) - (FRAMES - 3) / 2).abs() / 3.5)[:, None, None]
     size_weighted, phase_weighted = size * nearness, phase * nearness
     a, b, c = (

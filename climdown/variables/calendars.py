@@ -143,9 +143,8 @@ def time_name(ds: xr.Dataset, variable: xr.Variable | None = None) -> str | None
     for name, times in ds.variables.items():
         if times.ndim > 1 or TimeUnits.of(times) is None or "bnds" in str(name) or "bounds" in str(name):
             continue
-        listed = variable is None or name in str(variable.attrs.get("coordinates", "")).split()
-        if listed or (variable is not None and set(times.dims) <= set(variable.dims)):
+        if variable is None or set(times.dims) <= set(variable.dims):
+            listed = variable is None or name in str(variable.attrs.get("coordinates", "")).split()
             reference = times.attrs.get("standard_name") == "forecast_reference_time"
-            if variable is None or set(times.dims) <= set(variable.dims):
-                candidates.append((-times.ndim, reference, name not in ds.dims, not listed, str(name)))
+            candidates.append((-times.ndim, reference, name not in ds.dims, not listed, str(name)))
     return min(candidates)[-1] if candidates else None

@@ -91,8 +91,7 @@ def meaning_of(
 
 
 def intervals_of(axis: TimeAxis, at_end: bool, joined: np.ndarray) -> np.ndarray:
-    """(steps, 2): the file's bounds, or else what its stamps imply. A gap that is not `joined` is a hole, not an
-    interval.
+    """(steps, 2): the file's bounds, or else what its stamps imply. A gap that is not `joined` is a hole.
 
     Daily and monthly values stand for the day or month of their stamp. Other stamps end their interval if
     `at_end`, as ECMWF's do, and otherwise mark its middle.
