@@ -93,7 +93,7 @@ def plan_interpolation(ds: xr.Dataset, selection: Selection, request: Request) -
         producers.append(published_producer(checkpoint, stored, series, schedules, request.device, request.ensemble))
         model = find_checkpoint(DEFAULT_MODEL)  # for the variables that it does not know
     estimate = _estimator(model, request)
-    terrain = read_terrain(request.static) if model and request.terrain else None
+    terrain = read_terrain(request.static, model.header.terrain_edition) if model and request.terrain else None
     taken = {name for producer in producers for name in producer.names}
     memory = 0
     for names, cycle in joint_groups(cycles) + single_groups((n for n in series if n not in taken), cycles):

@@ -32,6 +32,20 @@ class Header:
     config: Mapping[str, Any]
     training: Mapping[str, Any] = field(default_factory=dict)
 
+    @property
+    def terrain_edition(self) -> int:
+        return int(self.training.get("recipe", {}).get("terrain_edition") or 1)
+
+    @property
+    def all_data(self) -> list[dict[str, Any]]:
+        """The records of what it was trained on, and of what its starting model was."""
+        earlier, own = (self.training.get("init") or {}).get("data", []), self.training.get("data", [])
+        return [*(record for record in earlier if record not in own), *own]
+
+    @property
+    def constraint(self) -> str:
+        return str(self.training.get("constraint", "softmax"))
+
 
 @dataclass(frozen=True)
 class Checkpoint:
@@ -57,6 +71,12 @@ def bundled() -> dict[str, Path]:
     package = Path(__file__).resolve().parent.parent
     folder = package / "weights" if (package / "weights").is_dir() else package.parent / "weights"
     return {path.stem: path for path in sorted(folder.glob(f"*{SUFFIX}"))}
+
+
+def bundled_as(name: str, checksum: str | None) -> str:
+    """The path of an earlier bundled model of that name, if that is the one with the checksum. Else the name."""
+    earlier = bundled()[name].parent.glob(f"*/{name}{SUFFIX}") if name in bundled() else ()
+    return next((str(path) for path in earlier if find_checkpoint(path).checksum == checksum), name)
 
 
 def find_checkpoint(name: str | os.PathLike[str], task: str | None = None) -> Checkpoint:

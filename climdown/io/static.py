@@ -36,8 +36,8 @@ def check_terrain_options(sources: Sequence[Static], terrain: bool) -> None:
         raise InputError("--static gives terrain and --no-terrain turns it off; choose one")
 
 
-def read_terrain(sources: Sequence[Static], predictors: Sequence[str] = ()) -> Terrain:
-    """Terrain from those files or datasets, with the bundled one for what they lack."""
+def read_terrain(sources: Sequence[Static], edition: int, predictors: Sequence[str] = ()) -> Terrain:
+    """Terrain from those files or datasets, with that edition of the default one for what they lack."""
     fields = [found for source in sources for found in _fields(source)]
     height, land = _find(fields, *_HEIGHT), _find(fields, *_LAND)
     if height is None:  # a raster of one band has no name to go by
@@ -48,7 +48,7 @@ def read_terrain(sources: Sequence[Static], predictors: Sequence[str] = ()) -> T
     if sources and height is None and land is None and not predictors:
         raise InputError(f"--static gives {names}, none of them a height or a land fraction; name them orog and sftlf")
     extras = tuple(_predictor(next(found for found in fields if found[0] == name)) for name in predictors)
-    return Terrain(height and _height(height), land and _land(land), extras)
+    return Terrain(height and _height(height), land and _land(land), extras, edition)
 
 
 def static_label(source: Static) -> str:

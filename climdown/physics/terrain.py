@@ -1,24 +1,21 @@
-"""Height and land fraction at the cells of any grid: from the elevation model in pvlib, or the user's own."""
+"""Height and land fraction at the cells of any grid: from the default maps, or the user's own."""
 
 from __future__ import annotations
 
-import importlib.util
-import math
 import threading
 from dataclasses import dataclass, field
 from functools import cache
-from pathlib import Path
 
 import numpy as np
-from scipy import sparse, special
+from scipy import sparse
 
 from climdown.errors import InputError
-from climdown.grids.axis import Axis
 from climdown.grids.grid import ALL, Cells, Grid
-from climdown.grids.placement import Geographic
+from climdown.physics import globe
+from climdown.physics.smoothing import LowPass, blur_for, box_means
 
-_SEA = 255
-_BLUR = 1.4  # cells; raises the match of its detail with ERA5's orography from 0.91 to 0.95
+# For height and land in each edition; weights/README.md has the experiments behind them.
+_SMOOTHING = {1: ((1.4, None), (1.4, None)), 2: ((0.0, LowPass(8)), (0.0, LowPass(5)))}
 _loading = threading.Lock()
 
 
@@ -26,13 +23,15 @@ _loading = threading.Lock()
 class StaticField:
     """A field that does not change in time, with no gaps, on a grid of its own.
 
-    `blur` is the most, in its own cells, by which it is smoothed beyond averaging for a coarser target.
+    For a coarser target it is smoothed beyond averaging: by a Gaussian of at most `blur` of its own cells, or, if it
+    is global, by `low_pass`.
     """
 
     name: str
     grid: Grid
     values: np.ndarray
     blur: float = 0.0
+    low_pass: LowPass | None = None
     _smoothed: dict[tuple[int, ...], np.ndarray] = field(default_factory=dict, repr=False)
 
     def on(self, target: Grid, rows: Cells = ALL, columns: Cells = ALL) -> np.ndarray:
@@ -48,10 +47,9 @@ class StaticField:
             )
         else:
             return self._at_points(target, rows, columns)
-        by_row = _box_weights(down[rows], heights[rows], len(self.grid.y), False, self.blur)
-        by_column = _box_weights(along[columns], widths[columns], len(self.grid.x), self.grid.periodic, self.blur)
-        first, last = by_row.indices.min(), by_row.indices.max() + 1
-        return np.asarray((by_column @ (by_row[:, first:last] @ self.values[first:last]).T).T, "f4", order="C")
+        by_row = box_means(down[rows], heights[rows], len(self.grid.y), False, self.blur)
+        by_column = box_means(along[columns], widths[columns], len(self.grid.x), self.grid.periodic, self.blur)
+        return np.asarray((by_column @ self._rows(by_row, float(np.median(heights))).T).T, "f4", order="C")
 
     def require_cover(self, target: Grid) -> None:
         """Refuse a field that leaves out much of the target."""
@@ -70,13 +68,19 @@ class StaticField:
                 "or cut with --bbox"
             )
 
+    def _rows(self, means: sparse.csr_array, height: float) -> np.ndarray:
+        if self.low_pass is None:
+            return np.asarray(means @ self.values)
+        return self.low_pass.apply(means, self.values, self.grid.y.centres, height)
+
     def _at_points(self, target: Grid, rows: Cells, columns: Cells) -> np.ndarray:
         from scipy import ndimage
 
         size = tuple(int(np.mean(target.spacing) / own / 2) * 2 + 1 for own in self.grid.spacing)
         if size not in self._smoothed:
-            means = ndimage.uniform_filter(self.values, size, mode="nearest")
-            self._smoothed[size] = ndimage.gaussian_filter(means, _blur_for(np.array(size), self.blur), mode="nearest")
+            filtered = self._rows(sparse.eye_array(len(self.values), dtype="f4", format="csr"), size[0])
+            means = ndimage.uniform_filter(filtered, size, mode="nearest")
+            self._smoothed[size] = ndimage.gaussian_filter(means, blur_for(np.array(size), self.blur), mode="nearest")
         down, along = np.broadcast_arrays(*self.grid.locate(*target.lat_lon(rows, columns)))
         places = np.nan_to_num([down.clip(0.5, len(self.grid.y) - 0.5), along]) - 0.5
         mode = "grid-wrap" if self.grid.periodic else "nearest"
@@ -85,11 +89,12 @@ class StaticField:
 
 @dataclass(frozen=True, eq=False)
 class Terrain:
-    """Height in km and land fraction; where either is None the bundled one serves. Then further predictors."""
+    """Height in km and land fraction; where either is None the default serves. Then further predictors."""
 
     height: StaticField | None = None
     land: StaticField | None = None
     predictors: tuple[StaticField, ...] = ()
+    edition: int = globe.LATEST_EDITION
 
     def reaches(self, target: Grid) -> bool:
         own = self.height is not None or self.land is not None or bool(self.predictors)
@@ -107,50 +112,12 @@ class Terrain:
         for index, own in enumerate((self.height, self.land, *self.predictors)):
             if own is None and target.placement is not None:
                 with _loading:
-                    own = _bundled()[index]
+                    own = _default(self.edition)[index]
             layers.append(np.zeros(shape, "f4") if own is None else own.on(target, rows, columns))
         return np.stack(layers)
 
 
 @cache
-def _bundled() -> tuple[StaticField, StaticField]:
-    """pvlib's 1/12° grid, in steps of 28 m. Its file is read directly, since importing pvlib takes a second."""
-    import h5py
-
-    spec = importlib.util.find_spec("pvlib")
-    path = Path(spec.origin).parent / "data" / "Altitude.h5" if spec and spec.origin else None
-    if path is None or not path.is_file():
-        raise InputError("pvlib's elevation grid is not installed; reinstall pvlib, or use --static or --no-terrain")
-    with h5py.File(path, "r", locking=False) as file:
-        codes = file["Altitude"][:]
-    rows, columns = codes.shape
-    y = Axis.of_edges("lat", np.linspace(90, -90, rows + 1), None)
-    x = Axis.of_edges("lon", np.linspace(-180, 180, columns + 1), None)
-    grid = Grid(y, x, Geographic(), angular=True, periodic=True)
-    kilometres = (np.arange(256, dtype="f4") * 28 - 450) / 1000
-    kilometres[_SEA] = 0
-    land = (codes != _SEA).astype("f4")
-    return StaticField("height", grid, kilometres[codes], _BLUR), StaticField("land", grid, land, _BLUR)
-
-
-def _blur_for(widths: np.ndarray, most: float) -> np.ndarray:
-    return np.asarray((widths - 1) * most / 2).clip(0, most)
-
-
-def _box_weights(centres: np.ndarray, widths: np.ndarray, size: int, periodic: bool, blur: float) -> sparse.csr_array:
-    """Means over boxes, given in cells of the source. A box one cell wide is linear interpolation."""
-    widths = np.maximum(widths, 1)[:, None]
-    low, high = centres[:, None] - widths / 2, centres[:, None] + widths / 2
-    reach, sigma = math.ceil(3 * blur), _blur_for(widths, blur) + 1e-6
-    cells = np.floor(low).astype(int) + np.arange(-reach, math.ceil(widths.max()) + 1 + reach)
-
-    def below(distance: np.ndarray) -> np.ndarray:
-        """A ramp, rounded off by the Gaussian."""
-        z = distance / sigma
-        return np.asarray(distance * special.ndtr(z) + sigma * np.exp(-z * z / 2) / math.sqrt(2 * math.pi))
-
-    weights = below(high - cells) - below(high - cells - 1) - below(low - cells) + below(low - cells - 1)
-    weights /= weights.sum(1, keepdims=True)
-    cells = cells % size if periodic else cells.clip(0, size - 1)
-    targets = np.arange(len(centres)).repeat(cells.shape[1])
-    return sparse.csr_array((weights.ravel().astype("f4"), (targets, cells.ravel())), (len(centres), size))
+def _default(edition: int) -> tuple[StaticField, ...]:
+    maps = zip(("height", "land"), globe.read_maps(edition), _SMOOTHING[edition], strict=True)
+    return tuple(StaticField(name, globe.GRID, values, *smoothing) for name, values, smoothing in maps)
