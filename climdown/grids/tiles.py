@@ -38,6 +38,10 @@ class Span:
         """The index on the axis of each cell of the window."""
         return np.arange(self.first, self.last) % self.size
 
+    def fine_window(self, factor: int) -> np.ndarray:
+        """The same, on the axis that is `factor` times finer."""
+        return (self.window[:, None] * factor + np.arange(factor)).ravel()
+
     @property
     def core(self) -> slice:
         """The tile's own cells, within the window."""

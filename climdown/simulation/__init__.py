@@ -1,0 +1,1 @@
+"""Solvers for the benchmark flows, on tensors alone."""
