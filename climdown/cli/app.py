@@ -11,7 +11,20 @@ from typing import Annotated, NoReturn
 
 import typer
 
-from climdown.cli import check, downscale, evaluate, info, interpolate, models, plot, terminal, train
+from climdown.cli import (
+    assimilate,
+    check,
+    downscale,
+    evaluate,
+    forecast,
+    info,
+    interpolate,
+    models,
+    plot,
+    simulate,
+    terminal,
+    train,
+)
 from climdown.errors import InputError, RunError
 from climdown.version import __version__
 
@@ -30,8 +43,11 @@ for _command in (
     train.train,
     evaluate.evaluate,
     plot.plot,
+    forecast.forecast,
+    assimilate.assimilate,
 ):
     app.command()(_command)
+app.add_typer(simulate.app, name="simulate")
 app.add_typer(models.app, name="models")
 
 

@@ -7,7 +7,7 @@ from typer import Argument
 
 from climdown.cli import options as o
 from climdown.cli import terminal
-from climdown.errors import RunError
+from climdown.errors import InputError, RunError
 
 _VERIFIERS = {
     "downscale": "climdown.downscaling.verifying",
@@ -28,6 +28,10 @@ def check(
 
     written = open_input(input_paths([output]))
     operation, options = read_provenance(written, output)
+    if operation not in _VERIFIERS:
+        raise InputError(
+            f"{output} was made by `{operation}`, which has no input to conserve; there is nothing to check"
+        )
     given = open_input(input_paths(against), options["selection"]["missing"])
     verdicts = import_module(_VERIFIERS[operation]).verify(written, given, options)
     rows = [

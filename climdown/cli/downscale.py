@@ -1,5 +1,6 @@
 """`climdown downscale`."""
 
+from functools import partial
 from typing import Annotated
 
 from typer import Context, Option
@@ -19,6 +20,7 @@ def downscale(
     factor: Factor = None,
     resolution: Resolution = None,
     like: Like = None,
+    time_factor: o.TimeFactor = None,
     output: o.Out = None,
     model: Annotated[
         str, Option(metavar="NAME|PATH", help="A checkpoint, or the plain `spline` or `bicubic`.")
@@ -52,22 +54,29 @@ def downscale(
     """
     terminal.set_quiet(quiet)
     tune_process(math_threads=1)  # chunks run side by side, which beats splitting each product
-    from climdown.cli.writing import output_of, refine_files
+    from climdown.cli.writing import model_for, output_of, refine_files
     from climdown.downscaling.planning import Request, plan_downscaling
     from climdown.downscaling.verifying import verify
     from climdown.execution.engines import Engine
     from climdown.execution.ensembles import Ensemble
 
+    destination = output_of(output, overwrite, resume, compress, pack, shard, dry_run)
+    model = model_for(model, destination)
     ensemble = Ensemble(members, obs_noise, weight_noise, seed)
     request = Request(factor, resolution, like, model, static or (), not no_terrain, device, ensemble)
+    planner = plan_downscaling
+    if time_factor is not None:
+        from climdown.spacetime.planning import plan_spacetime
+
+        planner = partial(plan_spacetime, time_factor=time_factor)
     selection = o.selection(variables, bbox, period, missing, kinds)
     refine_files(
         inputs,
         selection.missing,
         [*(static or ()), *([like] if like else ())],
-        lambda ds: plan_downscaling(ds, selection, request),
+        lambda ds: planner(ds, selection, request),
         verify,
-        output_of(output, overwrite, resume, compress, pack, shard, dry_run),
+        destination,
         Engine(threads, workers, scheduler),
         dry_run,
         context.obj,

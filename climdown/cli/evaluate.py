@@ -8,6 +8,7 @@ from typer import Argument, Option
 
 from climdown.cli import options as o
 from climdown.cli import terminal
+from climdown.errors import InputError
 from climdown.execution.resources import tune_process
 
 
@@ -17,6 +18,9 @@ def evaluate(
     ] = None,
     factor: Annotated[int | None, Option(metavar="F", min=2, help="Coarsen in space by this whole factor.")] = None,
     every: Annotated[str | None, Option(metavar="DURATION", help="Coarsen in time to this step, like 6h.")] = None,
+    time_factor: Annotated[
+        int | None, Option(metavar="F", min=1, help="With --factor, also keep only one step in F, as for cdanet.")
+    ] = None,
     models: Annotated[
         list[str] | None,
         Option(
@@ -42,6 +46,13 @@ def evaluate(
     ] = None,
     obs_noise: o.ObsNoise = 0.0,
     weight_noise: o.WeightNoise = 0.0,
+    sweep_obs: Annotated[
+        str | None, Option("--sweep-obs-noise", metavar="S,S,...", help="Score the ensemble at each of these levels.")
+    ] = None,
+    sweep_weight: Annotated[
+        str | None,
+        Option("--sweep-weight-noise", metavar="S,S,...", help="And at each of these, in every combination."),
+    ] = None,
     seed: o.Seed = 0,
     overwrite: o.Overwrite = False,
     device: o.Device = "auto",
@@ -69,6 +80,8 @@ def evaluate(
         not no_terrain,
         device,
         Ensemble(members, obs_noise, weight_noise, seed),
+        time_factor,
+        (_levels(sweep_obs), _levels(sweep_weight)),
     )
     paths = input_paths(fine or ())
     if report:
@@ -82,7 +95,18 @@ def evaluate(
     for number, result in enumerate(() if as_json else results):
         print("\n" * bool(number) + (f"{result.label} ({result.units})" if result.units else result.label))
         terminal.print_table(*reporting.table(result))
+        for model, sweep in result.sweeps.items():
+            print(f"\n{model}: the members' RRMSE in percent")
+            terminal.print_table(*sweep.table())
+            print(sweep.summary())
     if report:
         with replacing(report) as file:
             file.write(reporting.as_html(results, request).encode())
         terminal.say(f"wrote {report}")
+
+
+def _levels(text: str | None) -> list[float]:
+    try:
+        return sorted({float(level) for level in o.split_commas([text or ""])})
+    except ValueError:
+        raise InputError(f"a sweep takes levels of noise like 0,0.01,0.1, not {text!r}") from None

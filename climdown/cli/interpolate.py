@@ -56,12 +56,14 @@ def interpolate(
     """
     terminal.set_quiet(quiet)
     tune_process(math_threads=1)
-    from climdown.cli.writing import output_of, refine_files
+    from climdown.cli.writing import model_for, output_of, refine_files
     from climdown.execution.engines import Engine
     from climdown.execution.ensembles import Ensemble
     from climdown.interpolation.planning import Request, plan_interpolation
     from climdown.interpolation.verifying import verify
 
+    destination = output_of(output, overwrite, resume, compress, pack, shard, dry_run)
+    model = model_for(model, destination)
     ensemble = Ensemble(members, obs_noise, weight_noise, seed)
     request = Request(step, o.split_commas(at), model, max_gap, static or (), not no_terrain, device, ensemble)
     selection = o.selection(variables, bbox, period, missing, kinds)
@@ -71,7 +73,7 @@ def interpolate(
         static or (),
         lambda ds: plan_interpolation(ds, selection, request),
         verify,
-        output_of(output, overwrite, resume, compress, pack, shard, dry_run),
+        destination,
         Engine(threads, workers, scheduler),
         dry_run,
         context.obj,

@@ -19,17 +19,23 @@ _PLAIN = (
 
 @app.callback(invoke_without_command=True)
 def models(context: Context) -> None:
-    """List the models that --model takes, and what they were trained on.
+    """List the models that --model takes, what they were trained on, and the architectures that train takes.
 
     Example: climdown models
     """
     if context.invoked_subcommand:
         return
     from climdown.io.checkpoints import bundled, find_checkpoint
+    from climdown.models.architectures import Role, find_architecture, names
 
     checkpoints = [find_checkpoint(name) for name in bundled()]
     rows = [[c.name, c.header.task, c.header.training["description"]] for c in checkpoints]
     terminal.print_table(["model", "task", "what it is"], [*rows, *_PLAIN])
+    print()
+    architectures = [
+        [a.name, a.task, a.description] for a in map(find_architecture, names()) if a.role is not Role.PUBLISHED
+    ]
+    terminal.print_table(["train --arch", "task", "what it is"], architectures)
     for checkpoint in checkpoints:
         print()
         show(checkpoint.name)
@@ -53,7 +59,7 @@ def show(model: Annotated[str, Argument(metavar="NAME|PATH")]) -> None:
             f"validation RMSE {training['validation']:.3f} of the plain method's"
         )
     producers: dict[str, set[str]] = {}
-    for source in training.get("data", ()):
+    for source in header.all_data:
         producers.setdefault(source["credit"] or source["files"][0], set()).add(source["variable"])
     for producer, variables in sorted(producers.items()):
         print(f"  {producer}: {', '.join(sorted(variables))}")

@@ -52,6 +52,11 @@ Static = Annotated[
 ]
 NoTerrain = Annotated[bool, Option("--no-terrain", help="Use no terrain at all.")]
 
+TimeFactor = Annotated[
+    int | None,
+    Option(metavar="F", min=1, max=1000, help="Also split each time step F times, with a cdanet or a plain method."),
+]
+
 Members = Annotated[int | None, Option(metavar="N", help="Write an ensemble of N members.")]
 ObsNoise = Annotated[
     float,
@@ -86,6 +91,10 @@ Shard = Annotated[
 ]
 DryRun = Annotated[
     bool, Option("--dry-run", help="Print the output's shape and size and the expected memory, and stop.")
+]
+
+TimeStep = Annotated[
+    float | None, Option("--dt", metavar="T", help="The solver's longest time step; by default a stable one.")
 ]
 
 Device = Annotated[str, Option(metavar="auto|cpu|cuda[:N]", help="Where the network runs.")]

@@ -18,22 +18,29 @@ def train(
         Argument(metavar="FINE...", help="Files or folders of fine data.", show_default=False),
     ] = None,
     task: Annotated[
-        str | None, Option(metavar="downscale|interpolate", help="What to learn. By default downscale.")
+        str | None,
+        Option(metavar="downscale|interpolate|forecast", help="By default the architecture's, or downscale."),
     ] = None,
-    arch: Annotated[str | None, Option(metavar="NAME", help="dfno for downscale, modafno for interpolate.")] = None,
+    arch: Annotated[str | None, Option(metavar="NAME", help="An architecture from `climdown models`.")] = None,
     factor: Annotated[
         list[int] | None, Option(metavar="F", help="The factor to learn; by default 4. May be repeated.")
+    ] = None,
+    pool: Annotated[
+        list[int] | None, Option(metavar="F", help="First average the fine data over F x F cells. May be repeated.")
     ] = None,
     every: Annotated[
         list[str] | None,
         Option(metavar="DURATION", help="The coarse time step to learn; by default 6h. May be repeated."),
+    ] = None,
+    time_factor: Annotated[
+        int | None, Option(metavar="F", help="For cdanet, the factor in time to learn; by default 4.")
     ] = None,
     coarse: Annotated[
         list[str] | None,
         Option(metavar="FILE...", help="An independent coarse run to learn from, in place of block means."),
     ] = None,
     init: Annotated[
-        str | None, Option(metavar="NAME|PATH|none", help="Where to start; by default the bundled model.")
+        str | None, Option(metavar="NAME|PATH|none", help="Where to start; by default any bundled weights.")
     ] = None,
     recipe: Annotated[Path | None, Option(metavar="FILE", help="A TOML file of options; those given here win.")] = None,
     minutes: Annotated[
@@ -46,9 +53,19 @@ def train(
         str | None, Option(metavar="NAME", help="softmax, additive, multiplicative, soft or none.")
     ] = None,
     loss: Annotated[str | None, Option(metavar="l1|l2", help="By default l2.")] = None,
+    pde_weight: Annotated[
+        float | None,
+        Option(metavar="W", help="For cdanet on convection, the weight of the equations; by default 0.01."),
+    ] = None,
+    obs_noise: Annotated[
+        float | None, Option(metavar="S", help="Noise on the coarse input, in the variables' units.")
+    ] = None,
+    weight_noise: Annotated[
+        float | None, Option(metavar="S", help="Noise on the weights at each step, relative to each layer's spread.")
+    ] = None,
     validation: Annotated[
         str | None,
-        Option(metavar="time|region", help="What to hold out: the last steps or the last columns."),
+        Option(metavar="time|region|sample", help="What to hold out: the last steps, columns or trajectories."),
     ] = None,
     seed: Annotated[int | None, Option(metavar="N", help="Fixes the starting weights and the batches.")] = None,
     static: o.Static = None,
@@ -86,7 +103,12 @@ def train(
         "task": task,
         "arch": arch,
         "factors": factor,
+        "pools": pool,
         "every": every,
+        "time_factor": time_factor,
+        "pde_weight": pde_weight,
+        "obs_noise": obs_noise,
+        "weight_noise": weight_noise,
         "coarse": coarse,
         "init": init,
         "minutes": minutes,
@@ -106,7 +128,6 @@ def train(
         "kinds": o.parse_kinds(kinds),
     }
     settings = read_recipe(recipe, {key: value for key, value in given.items() if value not in (None, [], {})})
-    plain = "bicubic" if settings.task == "downscale" else "linear"
     with terminal.progress("train") as update:
         status = run(
             settings,
@@ -114,12 +135,14 @@ def train(
             device,
             resume,
             overwrite,
-            lambda s: update(s.progress, 1, f"step {s.step}: {s.latest:.3f} of {plain}'s error, from {s.start:.3f}"),
+            lambda s: update(
+                s.progress, 1, f"step {s.step}: {s.latest:.3f} of {s.baseline}'s error, from {s.start:.3f}"
+            ),
         )
     if status is None:
         return
     terminal.say(
-        f"wrote {output} after {status.step} steps: validation RMSE {status.best:.3f} of {plain}'s, "
+        f"wrote {output} after {status.step} steps: validation RMSE {status.best:.3f} of {status.baseline}'s, "
         f"from {status.start:.3f} at the start"
     )
     if status.best > 0.995 * status.start:

@@ -1,4 +1,4 @@
-"""What `downscale` and `interpolate` do alike: open the input, plan, and write or describe the output."""
+"""What the commands that write fields do alike: open the input, plan, and write or describe the output."""
 
 from __future__ import annotations
 
@@ -17,7 +17,9 @@ from climdown.cli import terminal
 from climdown.errors import InputError
 from climdown.execution.engines import Engine
 from climdown.execution.plan import Plan
-from climdown.execution.running import Output, expected_memory, write
+from climdown.execution.running import Measure, Output, expected_memory, write
+from climdown.execution.workspace import Workspace
+from climdown.io.checkpoints import bundled_as
 from climdown.io.destination import format_bytes
 from climdown.io.reading import input_paths, is_zarr, open_input
 from climdown.variables.conservation import Verdict
@@ -30,10 +32,10 @@ def output_of(
     name: str | None,
     overwrite: bool,
     resume: bool,
-    compress: bool,
-    pack: bool,
-    shard: str | None,
-    dry_run: bool,
+    compress: bool = False,
+    pack: bool = False,
+    shard: str | None = None,
+    dry_run: bool = False,
 ) -> Output:
     if name in (None, "-") and sys.stdout.isatty() and not dry_run:
         raise InputError("standard output is a terminal; name an output with -o, or pipe it on")
@@ -46,12 +48,19 @@ def output_of(
     return Output(path, overwrite, resume, compress, pack, _parse_shard(shard))
 
 
+def model_for(name: str, output: Output) -> str:
+    """A run that an earlier release began is finished with the weights that had that name then."""
+    if output.path is None or not (output.resume or output.shard):
+        return name
+    return bundled_as(name, Workspace(output.path).model())
+
+
 def refine_files(
     names: Sequence[str] | None,
     missing: Sequence[float],
     extra_inputs: Sequence[str],
     planner: Planner,
-    verifier: Verifier,
+    verifier: Verifier | None,
     output: Output,
     engine: Engine,
     dry_run: bool,
@@ -72,16 +81,26 @@ def refine_files(
             continue
 
         def measure(written: xr.Dataset, ds: xr.Dataset = ds, plan: Plan = plan) -> dict[str, Any]:
-            return {
-                verdict.name: verdict.drift for verdict in verifier(written, ds, plan.options) if verdict.drift.count
-            }
+            verdicts = verifier(written, ds, plan.options) if verifier else []
+            return {verdict.name: verdict.drift for verdict in verdicts if verdict.drift.count}
 
-        with terminal.progress(plan.operation) as update:
-            drift = write(plan, job, engine, [*own, *others], shlex.join(["climdown", *arguments]), measure, update)
-        if drift is not None:
-            errors = [total.largest / total.magnitude for total in drift.values() if total.magnitude]
-            conserved = f", largest conservation error {max(errors):.1e} of the input's magnitude" if errors else ""
-            terminal.say(f"wrote {job.path or 'standard output'} with model {plan.model_name}{conserved}")
+        write_plan(plan, job, engine, [*own, *others], arguments, measure)
+
+
+def write_plan(
+    plan: Plan,
+    output: Output,
+    engine: Engine,
+    inputs: Sequence[Path],
+    arguments: Sequence[str],
+    measure: Measure = lambda written: {},
+) -> None:
+    with terminal.progress(plan.operation) as update:
+        drift = write(plan, output, engine, inputs, shlex.join(["climdown", *arguments]), measure, update)
+    if drift is not None:
+        errors = [total.largest / total.magnitude for total in drift.values() if total.magnitude]
+        conserved = f", largest conservation error {max(errors):.1e} of the input's magnitude" if errors else ""
+        terminal.say(f"wrote {output.path or 'standard output'} with model {plan.model_name}{conserved}")
 
 
 def print_plan(plan: Plan, engine: Engine, path: Path | None = None) -> None:

@@ -14,6 +14,7 @@ from climdown.grids.axis import Axis
 from climdown.grids.grid import Grid
 from climdown.grids.placement import Curvilinear, unit_vectors
 from climdown.grids.recognition import text
+from climdown.grids.wrapping import MODULO
 from climdown.io.cf import free_name
 from climdown.io.lazy import Region, load
 
@@ -37,6 +38,7 @@ class Coordinates:
 def coordinates_of(grid: Grid, described_by: xr.Dataset, taken: xr.Dataset) -> Coordinates:
     """With the names and attributes that `described_by` uses; new names avoid those in `taken`."""
     result = Coordinates()
+    kept = _KEPT if grid.placement else (*_KEPT, MODULO)
     pair = free_name(taken, "bnds", 2)
     for axis, edges, standard, letter in zip(
         (grid.y, grid.x), (grid.y_edges, grid.x.edges), _GEOGRAPHIC, "YX", strict=True
@@ -44,7 +46,7 @@ def coordinates_of(grid: Grid, described_by: xr.Dataset, taken: xr.Dataset) -> C
         if axis.name is None:
             continue
         old = described_by.variables.get(axis.name, xr.Variable((), 0))
-        attrs = {key: old.attrs[key] for key in _KEPT if key in old.attrs} | (standard if grid.geographic else {})
+        attrs = {key: old.attrs[key] for key in kept if key in old.attrs} | (standard if grid.geographic else {})
         bounds = text(old, "bounds") or f"{axis.name}_bnds"
         centres = np.round(axis.centres, 10).clip(*((-90, 90) if grid.angular and letter == "Y" else (-np.inf, np.inf)))
         result.variables[axis.name] = xr.Variable(

@@ -48,12 +48,8 @@ class LearnedOperator:
         return vars(self) | {"_guides": {}}
 
     @property
-    def constraint(self) -> str:
-        return str(self.checkpoint.header.training.get("constraint", "softmax"))
-
-    @property
     def conserves(self) -> bool:
-        return self.constraint in CONSERVING
+        return self.checkpoint.header.constraint in CONSERVING
 
     def refine(self, tile: Tile) -> np.ndarray:
         device = choose_device(self.device_name, worker_index())
@@ -84,28 +80,32 @@ class LearnedOperator:
     def _run(self, network: Any, tile: Tile, part: slice, guides: Guides | None, device: torch.device) -> Tensor:
         seen, coarse, share = (to_device(array, device) for array in (tile.seen[part], tile.coarse[part], tile.share))
         quantity, count = tile.quantity, len(seen)
+        draws = self.ensemble.textured and network.noise_factor
         fields = Fields(
             seen,
             seen.isfinite() if np.isnan(tile.seen[part]).any() else None,
-            torch.full((count,), quantity.family_index(network.families), device=device),
+            torch.full((count,), quantity.family_index(network.families)),
             torch.full((count,), quantity.zero, device=device),
+            to_device(self._noise(tile, part, network.noise_factor), device) if draws else None,
         )
-        detail, spread = network(fields, guides, self.factor, tile.core)
+        detail, spread, _ = network(fields, guides, self.factor, tile.core)
         if tile.name in self.places:
             detail += self.places[tile.name].correction(seen, detail, tile.rows, tile.columns)
-        if self.ensemble.textured:
+        if self.ensemble.textured and not draws:
             detail += texture(self.ensemble, tile, part, spread, self.factor, self.fine)
-        return constrain(detail, coarse, share, quantity.lower, quantity.upper, self.constraint)
+        return constrain(detail, coarse, share, quantity.lower, quantity.upper, self.checkpoint.header.constraint)
+
+    def _noise(self, tile: Tile, part: slice, factor: int) -> np.ndarray:
+        rows, columns = (span.fine_window(factor) for span in (tile.rows, tile.columns))
+        layers = zip(tile.members[part], tile.layers[part], strict=True)
+        return np.stack([self.ensemble.noise(f"{tile.name} sample", *layer, rows, columns) for layer in layers])
 
     def _guides_for(self, tile: Tile, device: torch.device) -> Guides | None:
         if self.terrain is None:
             return None
         key = tile.rows.start, tile.rows.stop, tile.columns.start, tile.columns.stop
         if (guides := self._guides.get(key)) is None:
-            cells = (
-                (span.window[:, None] * f + np.arange(f)).ravel()
-                for span, f in zip((tile.rows, tile.columns), self.factor, strict=True)
-            )
+            cells = tile.rows.fine_window(self.factor[0]), tile.columns.fine_window(self.factor[1])
             guides = Guides.of(to_device(self.terrain.on(self.fine, *cells)[None], device), self.factor, tile.core)
             # The first tiles stay: they come round in turn, so evicting the oldest would never give a hit.
             if self.reuse_guides and (len(self._guides) + 1) * guides.size <= _GUIDE_CACHE_BYTES:

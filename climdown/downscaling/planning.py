@@ -4,52 +4,37 @@ from __future__ import annotations
 
 import logging
 import math
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
 import xarray as xr
 
 from climdown.downscaling.coordinates import Coordinates, coordinates_of
-from climdown.downscaling.meaning import METHODS
-from climdown.downscaling.nested import Nested, output_dtype
+from climdown.downscaling.nested import Nested
 from climdown.downscaling.operators import Operator, PlainOperator
 from climdown.downscaling.plain import PLAIN_METHODS
-from climdown.downscaling.remapped import Remapped, Remapping, remapped_dtype
+from climdown.downscaling.remapped import Remapped, Remapping
+from climdown.downscaling.template import carried_over, empty_field, rescale_global_attributes
 from climdown.errors import InputError
 from climdown.execution.ensembles import Ensemble
-from climdown.execution.plan import Plan, Producer, leading_chunks, placeholder
+from climdown.execution.plan import Plan, Producer, leading_chunks
 from climdown.grids.grid import Grid
-from climdown.grids.recognition import Role, bounds_names, referenced, role_of, role_of_name
 from climdown.grids.targets import Target, by_factor, by_resolution, onto, share_axes
 from climdown.grids.tiles import TILE, even_length
-from climdown.io.cf import free_name, refined_attributes
+from climdown.io.cf import free_name
 from climdown.io.checkpoints import Checkpoint, find_checkpoint
 from climdown.io.selecting import Field, Selection, select
 from climdown.io.static import Static, check_terrain_options, read_terrain, static_label
 from climdown.io.target_grids import read_target
+from climdown.models.architectures import Role, find_architecture
 from climdown.physics.terrain import Terrain
-from climdown.variables.conservation import METHOD
 from climdown.variables.extremes import Group, find_ordered, joint_groups, single_groups
 from climdown.variables.quantity import Kind
 
 _log = logging.getLogger(__name__)
 DEFAULT_MODEL = "dfno"
 _CHUNK_CELLS = 1 << 22
-_OF_THE_OLD_GRID = (
-    "GRIB_N",
-    "GRIB_D",
-    "GRIB_La",
-    "GRIB_Lo",
-    "GRIB_la",
-    "GRIB_lo",
-    "GRIB_i",
-    "GRIB_j",
-    "GRIB_grid",
-    "GRIB_numberOfP",
-    "CDI_grid",
-    "grid_mapping",
-)
 
 
 @dataclass(frozen=True)
@@ -88,11 +73,9 @@ def plan_downscaling(ds: xr.Dataset, selection: Selection, request: Request) -> 
     ds, fields = select(ds, selection)
     described_by, like = (ds, None) if request.like is None else read_target(request.like)
     targets = resolve_targets(list(dict.fromkeys(f.grid for f in fields.values())), request, like)
-    terrain = None
-    if checkpoint and request.terrain:
-        terrain = read_terrain(request.static, checkpoint.header.config.get("predictors", ()))
+    terrain = _terrain(checkpoint, request) if checkpoint else None
 
-    template = _carried_over(ds, fields)
+    template = carried_over(ds, fields)
     member_dim = free_name(ds, "realization") if request.ensemble.members else None
     if member_dim:
         template[member_dim] = request.ensemble.coordinate(member_dim)
@@ -125,8 +108,8 @@ def plan_downscaling(ds: xr.Dataset, selection: Selection, request: Request) -> 
             producers.append(producer)
             memory = max(memory, needs)
             for name, member in group.items():
-                template[name] = _empty(member, dict(sizes), target, coordinates[dims], operator.conserves)
-    _rescale_global_attributes(template, next(iter(targets.items())))
+                template[name] = empty_field(member, dict(sizes), target, coordinates[dims], operator.conserves)
+    rescale_global_attributes(template, next(iter(targets.items())))
 
     options = {
         "selection": asdict(selection),
@@ -140,6 +123,20 @@ def plan_downscaling(ds: xr.Dataset, selection: Selection, request: Request) -> 
     packable = [name for name, f in fields.items() if f.quantity.kind is not Kind.CATEGORY]
     name, checksum = (checkpoint.name, checkpoint.checksum) if checkpoint else (str(request.model), None)
     return Plan("downscale", template, producers, options, name, checksum, memory, packable)
+
+
+def _terrain(checkpoint: Checkpoint, request: Request) -> Terrain | None:
+    header = checkpoint.header
+    role = find_architecture(header.architecture).role
+    if role is Role.CLIP:
+        raise InputError(
+            f"{checkpoint.name} refines in space and time together; say how far in time with --time-factor"
+        )
+    if role is Role.FIELD and request.static:
+        _log.warning("%s takes no terrain, so --static does nothing for it", checkpoint.name)
+    if role is Role.FIELD or not request.terrain:
+        return None
+    return read_terrain(request.static, header.terrain_edition, header.config.get("predictors", ()))
 
 
 def _operator(
@@ -204,56 +201,3 @@ def _producer(nested: Nested, remapping: Remapping, leading: Sequence[int]) -> t
         width = min(max(_CHUNK_CELLS // (height * nested.tile[1] * along), 1) * nested.tile[1] * along, width)
     chunks = *leading_chunks(leading, _CHUNK_CELLS // (height * width + 4 * tile_cells)), height, width
     return Producer(tuple(nested.fields), chunks, nested), working + 20 * math.prod(chunks) * len(nested.fields)
-
-
-def _carried_over(ds: xr.Dataset, fields: Mapping[str, Field]) -> xr.Dataset:
-    """All that does not depend on the old grids."""
-    dims = {dim for f in fields.values() for dim in f.grid.dims}
-    edges = bounds_names(ds)
-    tied = [name for name, v in ds.variables.items() if dims & set(v.dims)]
-    if lost := [
-        str(n)
-        for n in tied
-        if n not in fields and n not in edges and n not in dims and not role_of(str(n), ds.variables[n])
-    ]:
-        _log.warning("left out, as tied to the old grid without being numbers on it: %s", ", ".join(lost))
-    lines = {dim for dim in ds.dims if dim not in dims and role_of_name(str(dim)) in (Role.LATITUDE, Role.LONGITUDE)}
-    if kept := [str(n) for n, v in ds.data_vars.items() if lines & set(v.dims) and n not in edges and n not in tied]:
-        _log.warning("carried over unrefined, as lying along one line and not on a grid: %s", ", ".join(kept))
-    outdated = {
-        n for name in tied for n in referenced(ds.variables[name], "edges", "grid_mapping") if n in ds.variables
-    }
-    return ds.drop_vars({*tied, *outdated})
-
-
-def _empty(
-    field: Field, leading: Mapping[Hashable, int], target: Target, coordinates: Coordinates, conserves: bool
-) -> xr.Variable:
-    attrs = {
-        k: v for k, v in refined_attributes(field.variable.attrs).items() if not str(k).startswith(_OF_THE_OLD_GRID)
-    }
-    listed = [*referenced(field.variable, "coordinates"), coordinates.attributes["coordinates"]]
-    attrs |= coordinates.attributes | {"coordinates": " ".join(listed)}
-    method = METHODS[field.quantity.kind]
-    if not target.nests and field.quantity.kind is not Kind.CATEGORY:
-        method += ", by area overlap, for the input cells that the output covers in full"
-        method += (
-            ""
-            if share_axes(field.grid, target.grid)
-            else "; the largest error allows for edges that curve between projections"
-        )
-    attrs[METHOD] = method if conserves or field.quantity.kind is Kind.CATEGORY else "none: the model does not conserve"
-    dtype = output_dtype(field) if target.nests else remapped_dtype(field)
-    return xr.Variable(
-        (*leading, *target.grid.dims), placeholder((*leading.values(), *target.grid.shape), dtype), attrs
-    )
-
-
-def _rescale_global_attributes(template: xr.Dataset, first: tuple[Grid, Target]) -> None:
-    grid, target = first
-    template.attrs = {
-        k: v for k, v in template.attrs.items() if not str(k).lower().endswith("resolution") or "time" in str(k).lower()
-    }
-    for key, old, new in (("DY", grid.y, target.grid.y), ("DX", grid.x, target.grid.x)):  # WRF's cell sizes
-        if key in template.attrs and share_axes(grid, target.grid) and not isinstance(template.attrs[key], str):
-            template.attrs[key] = template.attrs[key] * new.step / old.step

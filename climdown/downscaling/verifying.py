@@ -29,6 +29,10 @@ Finding = tuple[Drift, bool, bool]  # with whether the mask differs, and whether
 
 def verify(output: xr.Dataset, given: xr.Dataset, options: Mapping[str, Any]) -> list[Verdict]:
     _, fields = select(given, Selection(**options["selection"]))
+    if stride := options.get("time_factor"):  # the steps between have nothing to be held against
+        output = output.isel(
+            {f.time.dim: slice(None, None, stride) for f in fields.values() if f.time}, missing_dims="ignore"
+        )
     grids = find_grids(output)
     if not set(fields) & set(grids):
         raise InputError(

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -18,6 +19,7 @@ from climdown.interpolation.splitting import combined
 from climdown.io.cf import free_name
 from climdown.io.lazy import Region, derived, load
 from climdown.io.selecting import Field
+from climdown.spacetime.series import even_step
 from climdown.variables.calendars import HOUR, TimeUnits, format_duration, parse_duration
 from climdown.variables.kinds import Timing, word_for
 
@@ -66,6 +68,19 @@ def coarse_in_space(ds: xr.Dataset, field: Field, factor: int) -> Case:
         fine,
         leads,
     )
+
+
+def coarse_in_both(ds: xr.Dataset, fields: Sequence[Field], factor: int, time_factor: int) -> list[Case]:
+    """Block means of every so many steps. Each case holds all the fields, for a model that takes them together."""
+    step, axis = even_step(fields), fields[0].time
+    assert axis is not None
+    count = (len(axis.seconds) - 1) // time_factor * time_factor + 1
+    if count < 2:
+        raise InputError(f"{fields[0].name} has too few steps to take one in {time_factor}; give a longer period")
+    cases = [coarse_in_space(ds, field, factor) for field in fields]
+    coarse = cases[0].coarse.assign({case.name: case.coarse.variables[case.name] for case in cases})
+    coarse, leads = coarse.isel({axis.dim: slice(0, count, time_factor)}), np.arange(count) % time_factor * step / HOUR
+    return [replace(case, coarse=coarse, truth=case.truth[:count], leads=leads, step=f"{step}s") for case in cases]
 
 
 def coarse_in_time(ds: xr.Dataset, series: Series, every: str) -> Case:

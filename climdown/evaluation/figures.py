@@ -10,6 +10,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from climdown.evaluation.scoring import Result
+from climdown.evaluation.sweeps import Sweep
 from climdown.grids.grid import Grid
 
 Panel = tuple[Grid, np.ndarray]
@@ -70,6 +71,29 @@ def curves(result: Result, lead_label: str) -> Figure:
     )
     errors.set(xlabel=lead_label, ylabel=_plain(f"RMSE ({result.units})" if result.units else "RMSE"), ylim=(0, None))
     errors.legend(frameon=False)
+    return figure
+
+
+def noise_curves(sweep: Sweep) -> Figure:
+    """The expected squared error against each noise, and the members' RRMSE over both."""
+    figure = Figure((11, 3.4), layout="constrained")
+    *sides, both = figure.subplots(1, 3)
+    for noise, (axis, name) in enumerate(zip(sides, ("observation noise", "weight noise"), strict=True)):
+        curve = sweep.curve(noise)
+        levels = np.array([level for level in curve if level])
+        axis.set(xlabel=name, ylabel="Λ")
+        if len(levels):
+            axis.loglog(levels, [curve[level] for level in levels], marker="o", label="Λ")
+            axis.loglog(levels, curve[levels[-1]] * (levels / levels[-1]) ** 2, "k--", linewidth=1, label="slope 2")
+            if 0 in curve:
+                axis.axhline(curve[0], color="0.6", linewidth=1, label="without this noise")
+            axis.legend(frameon=False)
+    obs, weight = sweep.levels(0), sweep.levels(1)
+    errors = [[100 * sweep.totals[o, w].member_scores()["member_rrmse"] for w in weight] for o in obs]
+    figure.colorbar(both.imshow(errors, norm="log", origin="lower", aspect="auto"), label="members' RRMSE (%)")
+    both.set_xticks(range(len(weight)), [f"{level:g}" for level in weight])
+    both.set_yticks(range(len(obs)), [f"{level:g}" for level in obs])
+    both.set(xlabel="weight noise", ylabel="observation noise")
     return figure
 
 

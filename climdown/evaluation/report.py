@@ -10,6 +10,7 @@ from html import escape
 from typing import TYPE_CHECKING, Any
 
 from climdown.evaluation.scoring import Request, Result
+from climdown.evaluation.sweeps import NOISES
 from climdown.version import __version__
 
 if TYPE_CHECKING:
@@ -19,6 +20,7 @@ FORMAT_VERSION = 1
 _COLUMNS = {
     "ratio": ("ratio", "RMSE over the plain method's; lower is better"),
     "rmse": ("RMSE", "root mean square error"),
+    "rrmse": ("RRMSE", "RMSE over the truth's own root mean square"),
     "mae": ("MAE", "mean absolute error"),
     "bias": ("bias", "mean error"),
     "psnr": ("PSNR", "in dB, against the truth's range"),
@@ -29,6 +31,9 @@ _COLUMNS = {
     "fine_power": ("fine power", "power in the finest octave over the truth's"),
     "crps": ("CRPS", "an ensemble's counterpart of MAE"),
     "spread_to_error": ("spread/error", "an ensemble's spread over its mean's RMSE; 1 is best"),
+    "member_rrmse": ("members' RRMSE", "the mean over an ensemble's members, where RRMSE is that of their mean"),
+    "lambda": ("Λ", "the expected squared error of a member"),
+    "normal": ("normal", "the share of cells whose members pass a test of normality; 0.95 if they are normal"),
 }
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; max-width: 1100px; margin: 2em auto; padding: 0 1em }
@@ -62,12 +67,27 @@ def as_json(results: Sequence[Result], request: Request) -> dict[str, Any]:
                 }
                 for model, scores in result.scores().items()
             },
+            "sweeps": {
+                model: {
+                    "levels": [
+                        numbers(
+                            dict(zip(NOISES, levels, strict=True))
+                            | totals.scores(next(iter(result.totals.values())))
+                            | totals.member_scores()
+                        )
+                        for levels, totals in sweep.totals.items()
+                    ],
+                    "slopes": {name: numbers(sweep.slopes(noise)) for noise, name in enumerate(NOISES)},
+                }
+                for model, sweep in result.sweeps.items()
+            },
         }
         for result in results
     }
     return {
         "format_version": FORMAT_VERSION,
         "factor": request.factor,
+        "time_factor": request.time_factor,
         "every": request.every,
         "baseline": request.plain[0],
         "variables": variables,
@@ -76,6 +96,7 @@ def as_json(results: Sequence[Result], request: Request) -> dict[str, Any]:
 
 def as_html(results: Sequence[Result], request: Request) -> str:
     how = f"coarsened by a factor of {request.factor}" if request.factor else f"taken every {request.every}"
+    how += f" in space and {request.time_factor} in time" if request.time_factor else ""
     terms = "".join(
         f"<dt><b>{escape(title)}</b></dt><dd>{escape(meaning)}</dd>" for title, meaning in _COLUMNS.values()
     )
@@ -91,21 +112,19 @@ by area, and the ratio is to {request.plain[0]}. Made by climdown {__version__}.
 
 
 def _section(result: Result, request: Request) -> str:
-    from climdown.evaluation.figures import curves, maps
+    from climdown.evaluation.figures import curves, maps, noise_curves
 
-    header, rows = table(result)
     best = min(result.totals, key=lambda model: result.totals[model].rmse)
-    head = "".join(f"<th>{escape(title)}</th>" for title in header)
-    body = "".join(
-        f"<tr{' class=best' * (model == best)}><th>{escape(model)}</th><td>{'</td><td>'.join(cells)}</td></tr>"
-        for model, *cells in rows
-    )
     examples = {model: totals.example for model, totals in result.totals.items() if totals.example is not None}
     fields = {"truth": (result.grid, result.example)} | {
         model: (result.grid, field) for model, field in examples.items()
     }
     errors = {f"{model} minus truth": (result.grid, field - result.example) for model, field in examples.items()}
-    lead = "hours since the first step" if request.factor else "hours since the last given step"
+    lead = (
+        "hours since the first step"
+        if request.factor and not request.time_factor
+        else "hours since the last given step"
+    )
     images = (
         _image(
             maps(fields, result.units, columns=2 if len(fields) == 4 else 3),
@@ -118,7 +137,21 @@ def _section(result: Result, request: Request) -> str:
         _image(curves(result, lead), "Power spectra, and error by lead time"),
     )
     title = escape(f"{result.label} ({result.units})" if result.units else result.label)
-    return f"<h2>{title}</h2><div class=wide><table><tr>{head}</tr>{body}</table></div>{''.join(images)}"
+    sweeps = (
+        f"<h3>{escape(model)} under noise</h3><p>The members' RRMSE in percent; {escape(sweep.summary())}.</p>"
+        f"{_table(*sweep.table())}{_image(noise_curves(sweep), 'Error against the level of each noise')}"
+        for model, sweep in result.sweeps.items()
+    )
+    return f"<h2>{title}</h2>{_table(*table(result), best)}{''.join(images)}{''.join(sweeps)}"
+
+
+def _table(header: Sequence[str], rows: Sequence[Sequence[str]], best: str | None = None) -> str:
+    head = "".join(f"<th>{escape(title)}</th>" for title in header)
+    body = "".join(
+        f"<tr{' class=best' * (first == best)}><th>{escape(first)}</th><td>{'</td><td>'.join(cells)}</td></tr>"
+        for first, *cells in rows
+    )
+    return f"<div class=wide><table><tr>{head}</tr>{body}</table></div>"
 
 
 def _image(figure: Figure, description: str) -> str:

@@ -12,6 +12,7 @@ from climdown.evaluation.similarity import spectrum, ssim
 from climdown.variables.conservation import Drift
 
 _EXTREME = 0.99
+_SIGNIFICANCE, _FEWEST_TO_TEST = 0.05, 8
 
 
 @dataclass
@@ -21,6 +22,7 @@ class Totals:
     sums: Counter[str] = field(default_factory=Counter)
     by_lead: defaultdict[float, np.ndarray] = field(default_factory=lambda: defaultdict(lambda: np.zeros(2)))
     spectra: np.ndarray | float = 0.0  # (2, wavenumbers): the model's and the truth's
+    by_member: np.ndarray | float = 0.0  # squared errors
     low: float = math.inf
     high: float = -math.inf
     drift: Drift = field(default_factory=Drift)
@@ -44,6 +46,7 @@ class Totals:
             "error": weight @ error,
             "absolute": weight @ np.abs(error),
             "squared": weight @ error**2,
+            "truth squared": weight @ exact**2,
             "extreme area": weight[extreme].sum(),
             "extreme error": weight[extreme] @ error[extreme],
             "extreme squared": weight[extreme] @ error[extreme] ** 2,
@@ -62,7 +65,8 @@ class Totals:
                 "crps": weight @ (np.abs(ranked - exact).mean(0) - between),
                 "variance": weight @ ranked.var(0, ddof=1),
             }
-        self.sums.update(sums)
+        self.sums.update(sums | _normality(members, valid))
+        self.by_member = self.by_member + (members[:, valid] - exact) ** 2 @ weight
         own = np.mean([spectrum(np.where(valid, member, np.nan), area) for member in members[:4]], 0)
         self.spectra = self.spectra + np.stack([own, spectrum(truth, area)])
 
@@ -77,6 +81,7 @@ class Totals:
         scores = {
             "ratio": _ratio(self.rmse, plain.rmse),
             "rmse": self.rmse,
+            "rrmse": math.sqrt(_ratio(sums["squared"], sums["truth squared"])),
             "mae": _ratio(sums["absolute"], area),
             "bias": _ratio(sums["error"], area),
             "psnr": 20 * math.log10(_ratio(self.high - self.low, self.rmse)) if self.high > self.low else math.nan,
@@ -92,8 +97,20 @@ class Totals:
             scores |= {
                 "crps": _ratio(sums["crps"], area),
                 "spread_to_error": math.sqrt(_ratio(sums["variance"], sums["squared"])),
+                **self.member_scores(),
+                "normal": _ratio(sums["normal"], sums["tested"]),
             }
         return scores
+
+    def member_scores(self) -> dict[str, float]:
+        """Of the members one by one. `lambda` is Hammoud et al.'s expected squared error, per unit of area."""
+        squared = np.atleast_1d(self.by_member)
+        relative = np.sqrt(squared * _ratio(1, self.sums["truth squared"]))
+        return {
+            "member_rrmse": float(relative.mean()),
+            "member_rrmse_std": float(relative.std()),
+            "lambda": _ratio(squared.mean(), self.sums["area"]),
+        }
 
     def power_ratios(self) -> dict[float, float]:
         """The model's power over the truth's, by wavelength in cells."""
@@ -102,6 +119,25 @@ class Totals:
 
     def errors_by_lead(self) -> dict[float, float]:
         return {lead: math.sqrt(_ratio(*sums)) for lead, sums in sorted(self.by_lead.items())}
+
+
+def _normality(members: np.ndarray, valid: np.ndarray) -> dict[str, float]:
+    """On the middle row and column, the cells whose members vary, and those of them that may well be normal.
+
+    The test is D'Agostino and Pearson's: Kolmogorov and Smirnov's hardly ever rejects a fitted distribution.
+    """
+    if len(members) < _FEWEST_TO_TEST:
+        return {}
+    from scipy import stats
+
+    lines = np.zeros_like(valid)
+    lines[len(lines) // 2] = lines[:, lines.shape[1] // 2] = True
+    values = members[:, lines & valid].astype("f8")
+    values = values[:, np.ptp(values, axis=0) > 0]
+    if not values.size:
+        return {}
+    passed = stats.normaltest(values - values.mean(0)).pvalue > _SIGNIFICANCE
+    return {"normal": float(passed.sum()), "tested": passed.size}
 
 
 def _ratio(top: float, bottom: float) -> float:

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -15,8 +16,9 @@ import xarray as xr
 
 from climdown.downscaling import planning as space
 from climdown.errors import InputError
-from climdown.evaluation.cases import Case, coarse_in_space, coarse_in_time
+from climdown.evaluation.cases import Case, coarse_in_both, coarse_in_space, coarse_in_time
 from climdown.evaluation.scores import Totals
+from climdown.evaluation.sweeps import Levels, Sweep
 from climdown.execution.engines import Engine
 from climdown.execution.ensembles import Ensemble
 from climdown.execution.plan import Block, Plan, Producer
@@ -27,6 +29,7 @@ from climdown.interpolation.schedule import read_series
 from climdown.io.lazy import Region, load
 from climdown.io.reading import open_each_series
 from climdown.io.selecting import Selection, require_gridded, select
+from climdown.spacetime.planning import plan_spacetime
 from climdown.variables.quantity import Kind
 
 _log = logging.getLogger(__name__)
@@ -35,7 +38,7 @@ _MOST_LEADS = 120
 
 @dataclass(frozen=True)
 class Request:
-    """One of `factor` and `every` is given."""
+    """One of `factor` and `every` is given. `sweep` holds levels of noise for observations and for weights."""
 
     factor: int | None
     every: str | None
@@ -44,32 +47,44 @@ class Request:
     terrain: bool = True
     device: str = "auto"
     ensemble: Ensemble = field(default_factory=Ensemble)
+    time_factor: int | None = None
+    sweep: tuple[Sequence[float], Sequence[float]] = ((), ())
 
     def __post_init__(self) -> None:
         if (self.factor is None) == (self.every is None):
             raise InputError("say how to coarsen with exactly one of --factor and --every")
+        if self.time_factor and not self.factor:
+            raise InputError("--time-factor goes with --factor; to coarsen in time alone use --every")
+        if any(self.sweep) and not (self.ensemble.members and self.learned):
+            raise InputError("a sweep needs --members, and a model that has a network")
 
     @property
     def plain(self) -> tuple[str, ...]:
         """The first is the yardstick."""
         return ("bicubic", "spline") if self.factor else time.PLAIN_METHODS
 
+    @property
+    def learned(self) -> dict[str, str]:
+        """The models that have a network, by the label that each gets."""
+        bundled = [] if self.time_factor else [space.DEFAULT_MODEL if self.factor else time.DEFAULT_MODEL]
+        models = [model for model in dict.fromkeys([*bundled, *self.models]) if model not in self.plain]
+        stems = [*self.plain, *(Path(model).stem for model in models)]
+        return {Path(model).stem if stems.count(Path(model).stem) == 1 else model: model for model in models}
+
+    def swept(self) -> dict[Levels, Ensemble]:
+        """A noise that is not swept keeps its one level. With neither, the members would all be one."""
+        obs, weight = self.sweep[0] or [self.ensemble.obs_noise], self.sweep[1] or [self.ensemble.weight_noise]
+        return {
+            (o, w): replace(self.ensemble, obs_noise=o, weight_noise=w) if o or w else Ensemble()
+            for o, w in (product(obs, weight) if any(self.sweep) else ())
+        }
+
     def contenders(self) -> dict[str, tuple[str, Ensemble]]:
         """By the label that each gets."""
-        learned = [
-            m
-            for m in dict.fromkeys([space.DEFAULT_MODEL if self.factor else time.DEFAULT_MODEL, *self.models])
-            if m not in self.plain
-        ]
-        stems = [*self.plain, *(Path(model).stem for model in learned)]
-        labels = {model: Path(model).stem if stems.count(Path(model).stem) == 1 else model for model in learned}
-        single = {model: (model, Ensemble()) for model in self.plain} | {
-            labels[model]: (model, Ensemble()) for model in learned
-        }
-        members = self.ensemble.members
-        return single | (
-            {f"{labels[model]} x{members}": (model, self.ensemble) for model in learned} if members else {}
-        )
+        single = {label: (model, Ensemble()) for label, model in ({m: m for m in self.plain} | self.learned).items()}
+        if not self.ensemble.members or (any(self.sweep) and self.ensemble.textured):
+            return single
+        return single | {f"{label} x{self.ensemble.members}": (m, self.ensemble) for label, m in self.learned.items()}
 
 
 @dataclass(frozen=True)
@@ -81,6 +96,7 @@ class Result:
     grid: Grid
     totals: dict[str, Totals]
     example: np.ndarray
+    sweeps: dict[str, Sweep]
 
     def scores(self) -> dict[str, dict[str, float]]:
         plain = next(iter(self.totals.values()))
@@ -104,20 +120,25 @@ def evaluate(
     ]
     if not cases:
         raise InputError("there is no continuous field to score: classes, directions and totals are not")
-    contenders, results = request.contenders(), []
+    contenders, swept, results = request.contenders(), request.swept(), []
+    runs = list(dict.fromkeys([*contenders.values(), *product(request.learned.values(), swept.values())]))
     for number, (label, case) in enumerate(cases):
-        totals, example = {}, np.full(case.grid.shape, np.nan)
-        for index, (name, (model, ensemble)) in enumerate(contenders.items()):
-            totals[name] = Totals()
-            for share, truth in _score(
-                case, _plan(case, request, model, ensemble), ensemble.members, engine, totals[name]
-            ):
+        done, example = {run: Totals() for run in runs}, np.full(case.grid.shape, np.nan)
+        for index, (model, ensemble) in enumerate(runs):
+            plan = _plan(case, request, model, ensemble)
+            for share, truth in _score(case, plan, ensemble.members, engine, done[model, ensemble]):
                 example = truth if np.isnan(example).all() else example
-                progress(number + (index + share) / len(contenders), len(cases))
-        if not next(iter(totals.values())).sums["area"]:
+                progress(number + (index + share) / len(runs), len(cases))
+        if not done[runs[0]].sums["area"]:
             _log.warning("%s is not scored: no coarse cell of it is whole", label)
             continue
-        results.append(Result(label, str(case.truth.attrs.get("units", "")), case.grid, totals, example))
+        totals = {name: done[run] for name, run in contenders.items()}
+        sweeps = {
+            name: Sweep({levels: done[model, ensemble] for levels, ensemble in swept.items()})
+            for name, model in request.learned.items()
+            if swept
+        }
+        results.append(Result(label, str(case.truth.attrs.get("units", "")), case.grid, totals, example, sweeps))
     return results
 
 
@@ -132,6 +153,17 @@ def _cases(ds: xr.Dataset, selection: Selection, request: Request) -> list[Case]
             coarse_in_time(ds, s, request.every) for s in series.values() if s.field.quantity.kind is Kind.CONTINUOUS
         ]
     assert request.factor is not None
+    if request.time_factor:  # a model may need more variables than are to be scored
+        ds, fields = select(ds, replace(selection, variables=()))
+        first = fields[own[0]] if own else next(iter(fields.values()))
+        alike = [
+            f
+            for f in fields.values()
+            if f.variable.sizes == first.variable.sizes and f.quantity.kind is Kind.CONTINUOUS
+        ]
+        cases = coarse_in_both(ds, alike or [first], request.factor, request.time_factor)
+        kinds = {case.name: tuple(selection.kinds.get(case.name, ())) for case in cases}
+        return [replace(case, kinds=case.kinds + kinds[case.name]) for case in cases if case.name in (own or fields)]
     ds, fields = select(ds, selection)
     return [coarse_in_space(ds, f, request.factor) for f in fields.values() if f.quantity.kind is Kind.CONTINUOUS]
 
@@ -140,11 +172,10 @@ def _plan(case: Case, request: Request, model: str, ensemble: Ensemble) -> Plan:
     selection = Selection([case.name], kinds={case.name: case.kinds})
     device = "auto" if model in (*space.PLAIN_METHODS, "linear") else request.device
     if request.factor:
-        return space.plan_downscaling(
-            case.coarse,
-            selection,
-            space.Request(request.factor, None, None, model, request.static, request.terrain, device, ensemble),
-        )
+        asked = space.Request(request.factor, None, None, model, request.static, request.terrain, device, ensemble)
+        if request.time_factor:
+            return plan_spacetime(case.coarse, selection, asked, request.time_factor)
+        return space.plan_downscaling(case.coarse, selection, asked)
     return time.plan_interpolation(
         case.coarse,
         selection,
@@ -164,7 +195,7 @@ def _score(
     area, leads = case.grid.areas(), _binned(case.leads)
     for start in range(0, len(regions), engine.width):  # in order, so that sums repeat exactly
         batch = regions[start : start + engine.width]
-        with closing(engine.map(partial(_compute, producer, member_axis, members), batch)) as computed:
+        with closing(engine.map(partial(_compute, producer, case.name, member_axis, members), batch)) as computed:
             done = sorted(computed, key=lambda item: batch.index(item[0]))
         for region, blocks in done:
             truth = load(case.truth[region])
@@ -178,13 +209,13 @@ def _score(
 
 
 def _compute(
-    producer: Producer, member_axis: int | None, members: int | None, region: Region
+    producer: Producer, name: str, member_axis: int | None, members: int | None, region: Region
 ) -> tuple[Region, list[Block]]:
-    if member_axis is None or members is None:
-        return region, [producer.compute(region)]
-    return region, [
-        producer.compute((*region[:member_axis], slice(m, m + 1), *region[member_axis:])) for m in range(members)
-    ]
+    """Each member's block, with the values of that one variable."""
+    regions = [region]
+    if member_axis is not None and members is not None:
+        regions = [(*region[:member_axis], slice(m, m + 1), *region[member_axis:]) for m in range(members)]
+    return region, [replace(block, values={name: block.values[name]}) for block in map(producer.compute, regions)]
 
 
 def _binned(leads: np.ndarray | None) -> np.ndarray | None:

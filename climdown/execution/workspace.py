@@ -54,6 +54,13 @@ class Workspace:
         finally:
             shutil.rmtree(draft, ignore_errors=True)
 
+    def model(self) -> str | None:
+        """The checksum of the model that an unfinished run began with."""
+        try:
+            return str(json.loads((self.folder / "job.json").read_text())["model"])
+        except (OSError, ValueError, KeyError, TypeError):
+            return None
+
     def require_same(self, job: Mapping[str, Any]) -> None:
         try:
             stored = json.loads((self.folder / "job.json").read_text())

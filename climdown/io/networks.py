@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-import importlib
+import re
 import threading
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -14,23 +14,16 @@ from torch import nn
 
 from climdown.errors import InputError
 from climdown.io.checkpoints import Checkpoint
-
-ARCHITECTURES = {
-    "dfno": "climdown.models.dfno:DFNO",
-    "modafno": "climdown.models.interpolator:Interpolator",
-    "modafno-nvidia": "climdown.models.modafno:ModAFNO",
-}
+from climdown.models.architectures import find_architecture
 
 _loaded: dict[tuple[str, torch.device], Any] = {}
 _loading = threading.Lock()
 
 
 def build_network(architecture: str, config: Mapping[str, Any]) -> Any:
-    if architecture not in ARCHITECTURES:
-        raise InputError(f"this climdown knows no architecture {architecture!r}; upgrade it, or see `climdown models`")
-    module, name = ARCHITECTURES[architecture].split(":")
+    build = find_architecture(architecture).build
     try:
-        return getattr(importlib.import_module(module), name)(**config)
+        return build(**config)
     except (TypeError, ValueError, RuntimeError) as error:
         raise InputError(f"cannot build a {architecture} network from its settings: {error}") from None
 
@@ -46,10 +39,10 @@ def load_network(checkpoint: Checkpoint, device: torch.device) -> Any:
 
 
 def load_weights(network: nn.Module, checkpoint: Checkpoint) -> None:
-    """Copy the weights in. Where the network has more channels than the checkpoint, those start at zero."""
+    """Copy the weights in. Channels that the checkpoint lacks start at zero, and specialists as the general layers."""
     stored = checkpoint.tensors()
     for name, tensor in network.state_dict().items():
-        weights = stored.get(name)
+        weights = stored_tensor(stored, name)
         if (
             weights is None
             or weights.ndim != tensor.ndim
@@ -61,11 +54,20 @@ def load_weights(network: nn.Module, checkpoint: Checkpoint) -> None:
         tensor.zero_()[tuple(slice(size) for size in weights.shape)] = torch.from_numpy(weights)
 
 
+def stored_tensor(stored: Mapping[str, np.ndarray], name: str) -> np.ndarray | None:
+    return stored.get(name, stored.get(re.sub(r"specialists\.\w+\.", "", name)))
+
+
 def perturbed(network: nn.Module, noise: float, seed: Sequence[int]) -> Any:
     """A copy with Gaussian noise on each layer's weights: `noise` times their standard deviation (Hammoud et al.)."""
-    rng, member = np.random.default_rng(seed), copy.deepcopy(network)
-    for parameter in member.parameters():
+    member = copy.deepcopy(network)
+    perturb(member, noise, np.random.default_rng(seed))
+    return member
+
+
+@torch.no_grad()
+def perturb(network: nn.Module, noise: float, rng: np.random.Generator) -> None:
+    for parameter in network.parameters():
         if parameter.ndim > 1:
             draw = torch.from_numpy(rng.standard_normal(parameter.shape, "f4")).to(parameter.device)
             parameter.add_(draw * (noise * parameter.std()))
-    return member

@@ -42,13 +42,21 @@ def full_precision(device: torch.device) -> contextlib.AbstractContextManager[ob
 
 
 @contextlib.contextmanager
+def without_denormals() -> Iterator[None]:
+    """In this thread. Arithmetic on numbers below 1e-38 costs a quarter of a run, and more of a training step."""
+    torch.set_flush_denormal(True)
+    try:
+        yield
+    finally:
+        torch.set_flush_denormal(False)
+
+
+@contextlib.contextmanager
 def inference(device: torch.device) -> Iterator[None]:
     """No gradients; on CUDA also a stream of this call's own, so one thread copies while another computes."""
     if threading.current_thread() is not threading.main_thread():
         torch.set_num_threads(1)  # workers already fill the cores, and more threads than cores are many times slower
-    with torch.inference_mode(), contextlib.ExitStack() as stack:
-        torch.set_flush_denormal(True)  # in this thread; arithmetic on numbers below 1e-38 costs a quarter of a run
-        stack.callback(torch.set_flush_denormal, False)
+    with torch.inference_mode(), without_denormals(), contextlib.ExitStack() as stack:
         if device.type == "cuda":
             stream = torch.cuda.Stream(device)
             stream.wait_stream(torch.cuda.default_stream(device))

@@ -8,7 +8,7 @@ first; a filter that keeps only modes of the coarse grid commutes with that, and
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -30,6 +30,7 @@ _HEAD = (_KNOTS**2, 2, 4, 2)  # spline coefficients, terrain slopes, weights of 
 class Prediction(NamedTuple):
     detail: Tensor  # (batch, rows, columns, parts): fine minus coarse, before the constraint
     spread: Tensor  # (batch, 2, rows, columns): expected RMS error at factor 4, in all and at its finest scale
+    own_loss: Tensor | float = 0.0  # of a discriminator or a denoiser
 
 
 class ResidualBlock(nn.Module):
@@ -43,7 +44,12 @@ class ResidualBlock(nn.Module):
 
 
 class DFNO(nn.Module):
-    """`families` names the kinds of quantity it tells apart; `predictors` any guides beyond terrain."""
+    """`families` names the kinds of quantity it tells apart; `predictors` any guides beyond terrain.
+
+    Each of the families in `specialists` has layers of its own, which adds capacity and costs no time.
+    """
+
+    noise_factor = None  # its members get their texture from `spread`
 
     def __init__(
         self,
@@ -53,6 +59,7 @@ class DFNO(nn.Module):
         fourier_layers: int = 2,
         fourier_channels: int = 8,
         predictors: Sequence[str] = (),
+        specialists: Sequence[str] = (),
     ) -> None:
         super().__init__()
         self.families, self.predictors = list(families), list(predictors)
@@ -63,12 +70,15 @@ class DFNO(nn.Module):
         self.head = nn.Linear(width, sum(_HEAD) + len(predictors))
         for parameter in (self.family.weight, self.head.weight, self.head.bias):
             nn.init.zeros_(parameter)
+        sizes = width, blocks, fourier_layers, fourier_channels
+        self.specialists = nn.ModuleDict({name: DFNO(families, *sizes, predictors) for name in specialists})
+        self._served = [self.families.index(name) for name in specialists]
         self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
 
     def forward(self, fields: Fields, guides: Guides | None, factor: Factor, core: Core = WHOLE) -> Prediction:
         """Refine the `core` of each field. Outside training, terrain is faded out where the field ignores it."""
         features = Features.of(fields, guides, len(self.predictors), wary=not self.training)
-        x = self.layers(features.channels, fields.family)
+        x = self._by_family(features.channels, fields.family)
         knots, slopes, forms, spread, extra = x.split([*_HEAD, len(self.predictors)], -1)
 
         unit, scale = features.unit, features.scale * features.unit
@@ -94,10 +104,19 @@ class DFNO(nn.Module):
         spread = (spread[:, core[0], core[1]].clamp(-8, 4).exp() * scale[:, core[0], core[1], None]) / 2
         return Prediction(detail, spread.permute(0, 3, 1, 2))
 
+    def _by_family(self, channels: Tensor, family: Tensor) -> Tensor:
+        networks = dict(zip(self._served, self.specialists.values(), strict=True))
+        owners: list[Any] = [networks.get(index, self) for index in family.tolist()]
+        if len(set(owners)) == 1:
+            return owners[0].layers(channels, family)
+        groups = {owner: [i for i, other in enumerate(owners) if other is owner] for owner in owners}
+        x = torch.cat([owner.layers(channels[items], family[items]) for owner, items in groups.items()])
+        return x[np.argsort(np.concatenate(list(groups.values()))).tolist()]
+
     def layers(self, channels: Tensor, family: Tensor) -> Tensor:
         """All that is learned, giving (batch, rows, columns, outputs). On CUDA this alone runs in half precision."""
         with mixed_precision(channels.device):
-            x = self.stem(channels).add_(self.family(family)[:, :, None, None])
+            x = self.stem(channels).add_(self.family(family.to(channels.device))[:, :, None, None])
             x = self.blocks(F.leaky_relu(x, 0.2, inplace=True))
             return self.head(self.fourier(x.permute(0, 2, 3, 1))).float()
 

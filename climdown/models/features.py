@@ -25,8 +25,10 @@ class Fields:
 
     values: Tensor
     valid: Tensor | None  # None where nothing is missing
-    family: Tensor  # an index into the network's families
+    family: Tensor  # an index into the network's families; on the CPU, since it picks the layers to run
     zero: Tensor  # the value that means "none of it" (calm, dry), or NaN if there is no such value
+    noise: Tensor | None = None  # for a network that draws its own members
+    truth: Tensor | None = None  # the fine field, in training, for a network that has losses of its own
 
 
 @dataclass(frozen=True)

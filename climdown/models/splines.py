@@ -45,9 +45,12 @@ def spline_weights(factor: int, knots: int = 1) -> np.ndarray:
 
 
 @cache
-def cubic_weights(factor: int, a: float = -0.75) -> np.ndarray:
+def cubic_weights(factor: int) -> np.ndarray:
     """(5, factor): Keys' cubic convolution from five cells to the centres of the middle one's parts."""
-    d = np.abs((np.arange(factor) + 0.5) / factor - 0.5 - np.arange(-2, 3)[:, None])
+    return keys_kernel(np.abs((np.arange(factor) + 0.5) / factor - 0.5 - np.arange(-2, 3)[:, None]))
+
+
+def keys_kernel(d: np.ndarray, a: float = -0.75) -> np.ndarray:
     near = (a + 2) * d**3 - (a + 3) * d**2 + 1
     far = a * (d**3 - 5 * d**2 + 8 * d - 4)
     return np.where(d <= 1, near, np.where(d < 2, far, 0))

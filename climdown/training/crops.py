@@ -49,7 +49,9 @@ class Cropper:
                 for pooling in recipe.pools
             ]
             options = [
-                o for o in options if len(part.values) and min(o[2:]) >= (FEWEST_CELLS if o[1] == 1 else recipe.crop)
+                o
+                for o in options
+                if len(part.values) and min(o[2:]) >= (FEWEST_CELLS if o[1] == min(recipe.pools) else recipe.crop)
             ]
             for factor, pooling, rows, columns in options:
                 self.kinds[factor, rows, columns].append((part, pooling, part.source.rule.weight / len(options)))
@@ -68,6 +70,9 @@ class Cropper:
         for _ in range(max(self.recipe.batch_cells // max(rows * columns, 128), 1)):
             part, pooling, _ = options[_choose(rng, [option[2] for option in options])]
             crop = self._draw(rng, part, factor, pooling, (rows, columns))
+            if self.recipe.obs_noise:
+                noise = self.recipe.obs_noise * rng.standard_normal(crop.coarse.shape, "f4")
+                crop = replace(crop, coarse=crop.coarse + noise)
             crops.append(self._vary(rng, crop, factor, turned) if self.recipe.augment else crop)
         return factor, crops
 
@@ -81,10 +86,12 @@ class Cropper:
         factor: int,
         pooling: int = 1,
         own: bool = True,
+        shift: tuple[int, ...] = (0, 0),
     ) -> Crop:
         """The crop at those fine cells, turned south to north and west to east as in `downscale`."""
         down, along = source.field.grid.flips
-        fine = pool(source.values[step, layer, rows, columns], pooling)[down, along]
+        values = source.values[step, layer]
+        fine = pool((np.roll(values, shift, (0, 1)) if any(shift) else values)[rows, columns], pooling)[down, along]
         if source in self.pairs:
             cells = [slice(part.start // factor, part.stop // factor) for part in (rows, columns)]
             coarse = self.pairs[source][step, layer, cells[0], cells[1]][down, along]
@@ -110,7 +117,11 @@ class Cropper:
             glance = source.values[places[-1]][:: factor * pooling, :: factor * pooling]
             liveliness.append(float(np.nansum(np.diff(glance, 2).astype("f8") ** 2)))
         place = places[_choose(rng, liveliness) if any(liveliness) else 0]
-        return self.cut(source, *place, factor, pooling, own=rng.random() < source.rule.static_share)
+        own, tied = rng.random() < source.rule.static_share, source in self.pairs or self.recipe.static
+        shift = tuple(
+            int(rng.integers(n)) if wraps and not tied else 0 for n, wraps in zip(shape, part.wraps, strict=True)
+        )
+        return self.cut(source, *place, factor, pooling, own, shift)
 
     def _vary(self, rng: np.random.Generator, crop: Crop, factor: int, turned: bool) -> Crop:
         """Mirror, turn and negate; now and then hide the terrain or the family, or imprint simulated terrain."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -15,13 +16,15 @@ from climdown.io.checkpoints import Header
 from climdown.models.constraints import constrain
 from climdown.models.devices import to_device
 from climdown.models.dfno import DFNO, SPREAD_FACTOR, finest_scale
+from climdown.models.family.downscaler import Downscaler
 from climdown.models.features import Fields
 from climdown.models.guides import Guides, join_cells, split_cells
 from climdown.training.crops import Crop, Cropper
 from climdown.training.pairs import read_pairs
 from climdown.training.place import fit_place
 from climdown.training.recipe import Recipe
-from climdown.training.sources import Part, Source, TerrainMaps
+from climdown.training.sources import Part, Source, TerrainMaps, common_window
+from climdown.variables.quantity import Family
 
 _SPREAD_WEIGHT = 0.02
 _SOFT_WEIGHT = 10.0
@@ -38,11 +41,23 @@ class Outcome:
     drift: Tensor
     spread: Tensor
     valid: Tensor
+    own_loss: Tensor | float
 
 
 class DownscaleTask:
+    baseline = "bicubic"
+
+    @staticmethod
+    def settings(sources: Sequence[Source], recipe: Recipe) -> dict[str, Any]:
+        return {"families": [str(family) for family in Family]}
+
     def __init__(
-        self, network: DFNO, header: Header, sources: Sequence[Source], recipe: Recipe, device: torch.device
+        self,
+        network: DFNO | Downscaler,
+        header: Header,
+        sources: Sequence[Source],
+        recipe: Recipe,
+        device: torch.device,
     ) -> None:
         self.network, self.header, self.recipe, self.device = network, header, recipe, device
         pairs: dict[Source, np.ndarray] = {}
@@ -67,7 +82,7 @@ class DownscaleTask:
     def loss(self, rng: np.random.Generator, progress: float) -> Tensor:
         factor, crops = self.cropper.batch(rng)
         outcome = self.run(crops, factor)
-        size = outcome.flat.square().mean((1, 2, 3), keepdim=True).sqrt()
+        size = outcome.flat.square().mean((1, 2, 3) if self.recipe.relative else (0, 1, 2, 3), keepdim=True).sqrt()
         usable = size.flatten() > 1e-25
         size = size.clamp_min(1e-25)
         error = outcome.error / size
@@ -75,10 +90,10 @@ class DownscaleTask:
         if self.recipe.constraint == "soft":
             cost = cost + _SOFT_WEIGHT * (outcome.drift / size).square().mean((1, 2, 3))
         # The logarithm makes each crop count by its relative gain, whatever its units and smoothness.
-        cost = (cost + 2e-3).log()
+        cost = ((cost if self.recipe.relative else cost.mean()) + 2e-3).log()
         if factor == SPREAD_FACTOR:
             cost = cost + _SPREAD_WEIGHT * _spread_cost(error.detach(), outcome.spread / size, outcome.valid)
-        return (cost * usable).mean()
+        return (cost * usable).mean() + outcome.own_loss
 
     def validate(self) -> dict[str, float]:
         with torch.no_grad():
@@ -100,8 +115,9 @@ class DownscaleTask:
             guides = Guides.of(to_device(maps, self.device), (factor, factor))
         families = [crop.quantity.family_index(self.network.families) for crop in crops]
         zero = torch.tensor([crop.quantity.zero for crop in crops], dtype=torch.float32, device=self.device)
-        fields = Fields(coarse, coarse.isfinite(), torch.tensor(families, device=self.device), zero)
-        detail, spread = self.network(fields, guides, (factor, factor))
+        fields = Fields(coarse, coarse.isfinite(), torch.tensor(families), zero)
+        fields = replace(fields, truth=fine) if self.network.training else fields
+        detail, spread, own_loss = self.network(fields, guides, (factor, factor))
 
         truth, parent = split_cells(fine, (factor, factor)), coarse[..., None]
         valid = (truth + parent).isfinite()
@@ -119,7 +135,8 @@ class DownscaleTask:
             ]
         )
         drift = (result - parent).mean(-1, keepdim=True) * valid[..., :1]
-        return Outcome(detail, (result - truth) * valid, (parent - truth) * valid, drift, spread, valid.all(-1))
+        errors = (result - truth) * valid, (parent - truth) * valid
+        return Outcome(detail, *errors, drift, spread, valid.all(-1), own_loss)
 
     def plain_error(self, crops: Sequence[Crop]) -> float:
         """Bicubic's sum of squared errors."""
@@ -133,7 +150,8 @@ class DownscaleTask:
 
     def _held_out(self, part: Part) -> list[Crop]:
         steps, layers, height, _ = part.values.shape
-        factor = self.factor
+        pooling = min(self.recipe.pools)
+        factor = self.factor * pooling
         first, last = -(-part.columns.start // factor), part.columns.stop // factor
         rows, columns = min(height // factor, 256), min(last - first, 128)
         if min(steps, rows, columns) < 1:
@@ -146,10 +164,30 @@ class DownscaleTask:
         own = part.source.rule.static_share >= 0.5
         return [
             self.cropper.cut(
-                part.source, part.steps.start + int(i) // layers, int(i) % layers, *window, factor, own=own
+                part.source, part.steps.start + step, part.layers.start + layer, *window, self.factor, pooling, own
             )
-            for i in picks
+            for step, layer in (divmod(int(pick), layers) for pick in picks)
         ]
+
+
+class WindowTask(DownscaleTask):
+    """For the operator family, whose networks know one size of window."""
+
+    @staticmethod
+    def settings(sources: Sequence[Source], recipe: Recipe) -> dict[str, Any]:
+        factor = max(recipe.factors)
+        if recipe.coarse:
+            pairs, factor = read_pairs(sources, recipe)
+            sources = list(pairs)
+        parts = [source.split(recipe)[0] for source in sources]
+        return {"factor": factor, **common_window(parts, factor * min(recipe.pools), recipe.crop)}
+
+    def __init__(
+        self, network: Downscaler, header: Header, sources: Sequence[Source], recipe: Recipe, device: torch.device
+    ) -> None:
+        super().__init__(
+            network, header, sources, replace(recipe, crop=max(8, *header.config["window"]), terrain=False), device
+        )
 
 
 def _spread_cost(error: Tensor, spread: Tensor, valid: Tensor) -> Tensor:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -17,6 +18,7 @@ from climdown.physics.first_guess import first_guess
 from climdown.training.clips import Lesson, Series, draw_real, draw_simulated, require_series
 from climdown.training.recipe import Recipe
 from climdown.training.sources import Part, Source, TerrainMaps
+from climdown.variables.quantity import Family
 
 _SOURCES_IN_A_STEP = 3
 _STEPS_FOR_A_TIME_SPLIT = 48
@@ -24,6 +26,12 @@ _VALIDATION_CELLS = 16384
 
 
 class InterpolateTask:
+    baseline = "linear"
+
+    @staticmethod
+    def settings(sources: Sequence[Source], recipe: Recipe) -> dict[str, Any]:
+        return {"families": [str(family) for family in Family]}
+
     def __init__(
         self,
         network: Interpolator,
@@ -114,4 +122,6 @@ def _validation_lesson(series: Series, part: Part) -> Lesson | None:
     count = int(np.clip(_VALIDATION_CELLS // (min(rows, 96) * min(columns, 96)), 4, 32))
     picks = np.random.default_rng(0).permutation(len(starts) * layers)[:count]
     inner = np.tile(np.arange(1, ratio, max(ratio // 6, 1)), (len(picks), 1))
-    return series.lesson(starts[picks // layers], picks % layers, ratio, slice(0, len(series.runs)), window, inner)
+    return series.lesson(
+        starts[picks // layers], part.layers.start + picks % layers, ratio, slice(0, len(series.runs)), window, inner
+    )

@@ -8,12 +8,14 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 
 from climdown.errors import InputError, RunError
 from climdown.io.checkpoints import Header, find_checkpoint, save_checkpoint
+from climdown.io.networks import perturb, stored_tensor
 from climdown.training.optimiser import Optimiser
 from climdown.training.ranks import Ranks
 from climdown.training.recipe import Recipe
@@ -30,6 +32,7 @@ _BAD_STEPS_IN_A_ROW = 10
 class Status:
     """Scores are validation RMSE as a ratio to the plain method's, as a geometric mean over the fields."""
 
+    baseline: str = ""
     step: int = 0
     seconds: float = 0.0
     progress: float = 0.0
@@ -45,7 +48,10 @@ class Trainer:
 
     def __init__(self, task: Task, recipe: Recipe, output: Path, ranks: Ranks) -> None:
         self.task, self.recipe, self.output, self.ranks = task, recipe, output, ranks
-        self.optimiser, self.status = Optimiser(task.network), Status()
+        self.optimiser, self.status = (
+            Optimiser(task.network, recipe.optimiser == "muon"),
+            Status(baseline=task.baseline),
+        )
         self.weights = task.network.state_dict()
         self.average = {name: tensor.clone() for name, tensor in self.weights.items()}
         self.best = {name: tensor.clone() for name, tensor in self.weights.items()}
@@ -82,22 +88,27 @@ class Trainer:
 
     def resume(self) -> None:
         stored = find_checkpoint(state_path(self.output), "resume")
-        if stored.header.config != self._identity():
+        earlier, now = stored.header.config, self._identity()
+        added = {"terrain_edition": 1}  # options that are newer than the run had their defaults
+        if earlier["data"] != now["data"] or asdict(Recipe()) | added | earlier["recipe"] != now["recipe"]:
             raise InputError(
                 f"the data or the options differ from those of the run that wrote {self.output}; repeat them, "
                 "or use --overwrite"
             )
-        self.status = Status(**stored.header.training)
+        self.status = Status(**{**stored.header.training, "baseline": self.task.baseline})
         tensors = stored.tensors()
         for name, tensor in self._state().items():
-            tensor.copy_(torch.from_numpy(tensors[name]))
+            tensor.copy_(torch.tensor(stored_tensor(tensors, name)))
 
     def _step(self) -> bool:
         """One update; False if the batch had to be skipped."""
         status = self.status
         status.step += 1
-        loss = self.task.loss(np.random.default_rng([self.recipe.seed, status.step, self.ranks.rank]), status.progress)
-        (loss * _LOSS_SCALE).backward()
+        rng = np.random.default_rng([self.recipe.seed, status.step, self.ranks.rank])
+        with self._noisy(rng.spawn(1)[0]):
+            loss = self.task.loss(rng, status.progress)
+            if loss.requires_grad:  # a batch may meet none of the weights that are trained
+                (loss * _LOSS_SCALE).backward()
         self.ranks.average_gradients(self.task.network)
         if not torch.nn.utils.clip_grad_norm_(self.task.network.parameters(), _LOSS_SCALE).isfinite():
             self.task.network.zero_grad()
@@ -128,6 +139,17 @@ class Trainer:
         self.status.best = _geometric_mean(self.status.by_field)
         self._save_best(extra)
         state_path(self.output).unlink(missing_ok=True)
+
+    @contextmanager
+    def _noisy(self, rng: np.random.Generator) -> Iterator[None]:
+        """Seeds torch's own draws. With weight noise, the gradient is taken at perturbed weights."""
+        torch.manual_seed(int(rng.integers(1 << 62)))
+        clean = {name: tensor.clone() for name, tensor in self.weights.items()} if self.recipe.weight_noise else {}
+        if clean:
+            perturb(self.task.network, self.recipe.weight_noise, rng)
+        yield
+        for name, tensor in clean.items():
+            self.weights[name].copy_(tensor)
 
     @contextmanager
     def _using(self, weights: Mapping[str, torch.Tensor]) -> Iterator[None]:
@@ -165,7 +187,7 @@ class Trainer:
         }
         return {f"{group}.{name}": tensor for group, tensors in groups.items() for name, tensor in tensors.items()}
 
-    def _identity(self) -> dict[str, object]:
+    def _identity(self) -> dict[str, Any]:
         return {key: self.task.header.training[key] for key in ("recipe", "data")}
 
 

@@ -9,14 +9,14 @@ import torch
 from torch import Tensor, nn
 
 _MOMENTUM, _SECOND_MOMENT, _DECAY = 0.95, 0.99, 0.02
-_ADAM_NAMES = ("head", "family")
+_ADAM_NAMES = ("head", "family", "modes")
 
 
 class Optimiser:
     """Its whole `state` is a flat dict of tensors, so that it can be stored without pickle."""
 
-    def __init__(self, network: nn.Module) -> None:
-        self.parameters = dict(network.named_parameters())
+    def __init__(self, network: nn.Module, muon: bool = True) -> None:
+        self.parameters, self.muon = dict(network.named_parameters()), muon
         self.state = {f"{moment}.{name}": torch.zeros_like(p) for name, p in self.parameters.items() for moment in "mv"}
 
     @torch.no_grad()
@@ -29,7 +29,8 @@ class Optimiser:
             momentum = self.state[f"m.{name}"].lerp_(gradient, 1 - _MOMENTUM)
             ahead = gradient.lerp(momentum, _MOMENTUM)
             if (
-                parameter.ndim >= 2
+                self.muon
+                and parameter.ndim >= 2
                 and min(len(parameter), parameter[0].numel()) >= 8
                 and not any(n in name for n in _ADAM_NAMES)
             ):

@@ -6,6 +6,7 @@ import codecs
 import difflib
 import fnmatch
 import logging
+import math
 import re
 import tomllib
 import types
@@ -16,10 +17,17 @@ from pathlib import Path
 from typing import Any, Literal
 
 from climdown.errors import InputError
+from climdown.io.checkpoints import find_checkpoint
+from climdown.models.architectures import Role, find_architecture
 
 _log = logging.getLogger(__name__)
 FORMAT_VERSION = 1
 _PATHS = ("fine", "coarse", "static")
+_BY_ROLE: dict[Role, dict[str, Any]] = {
+    Role.FIELD: {"crop": 16, "batch_cells": 2048, "learning_rate": 8e-3, "terrain": False},
+    Role.CLIP: {"learning_rate": 6e-3, "terrain": False},
+    Role.FORECAST: {"batch_cells": 4096, "learning_rate": 6e-3, "terrain": False},
+}
 
 
 @dataclass(frozen=True)
@@ -39,7 +47,7 @@ class Recipe:
     """docs/training.md says what each option does."""
 
     format_version: int = FORMAT_VERSION
-    task: Literal["downscale", "interpolate"] = "downscale"
+    task: Literal["downscale", "interpolate", "forecast"] = "downscale"
     arch: str | None = None
     init: str | None = None
     description: str = ""
@@ -55,33 +63,45 @@ class Recipe:
     static: list[str] = field(default_factory=list)
     predictors: list[str] = field(default_factory=list)
     terrain: bool = True
+    terrain_edition: int | None = None
     rules: list[Rule] = field(default_factory=list)
 
     factors: list[int] = field(default_factory=lambda: [4])
     pools: list[int] = field(default_factory=lambda: [1])
     every: list[str] = field(default_factory=lambda: ["6h"])
+    time_factor: int = 4
+    obs_noise: float = 0.0
+    weight_noise: float = 0.0
     augment: bool = False
     simulated_share: float = 0.0
     pretraining_share: float = 0.0
     place: bool = True
-    validation: Literal["auto", "time", "region"] = "auto"
+    validation: Literal["auto", "time", "region", "sample"] = "auto"
     validation_share: float = 0.15
 
     constraint: Literal["softmax", "additive", "multiplicative", "soft", "none"] = "softmax"
     loss: Literal["l1", "l2"] = "l2"
+    relative: bool = True
+    pde_weight: float | None = None
+    optimiser: Literal["muon", "adam"] = "muon"
     steps: int | None = None
     minutes: float | None = None
     learning_rate: float = 2e-3
     batch_cells: int = 8192
     crop: int = 32
     seed: int = 0
+    trained: list[str] = field(default_factory=lambda: ["*"])
     network: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         positive = {"steps": self.steps, "minutes": self.minutes, "learning_rate": self.learning_rate}
+        levels = {"obs_noise": self.obs_noise, "weight_noise": self.weight_noise, "pde_weight": self.pde_weight or 0}
+        least = 1 if self.task == "forecast" else 2
         wrong = {
             **{f"{key} must be above 0": value is not None and not value > 0 for key, value in positive.items()},
-            "factors must be whole numbers of 2 or more": min(self.factors, default=0) < 2,
+            **{f"{key} must be finite and not negative": not 0 <= value < math.inf for key, value in levels.items()},
+            f"factors must be whole numbers of {least} or more": min(self.factors, default=0) < least,
+            "time_factor must be 1 or more": self.time_factor < 1,
             "pools must be whole numbers of 1 or more": min(self.pools, default=0) < 1,
             "every needs at least one interval": not self.every,
             "validation_share must lie between 0 and 0.5": not 0 < self.validation_share <= 0.5,
@@ -131,7 +151,19 @@ def read_recipe(path: Path | None, overrides: Mapping[str, Any]) -> Recipe:
             values["mask"] = str(path.parent / values["mask"])
         if isinstance(values.get("init"), str) and (path.parent / values["init"]).is_file():
             values["init"] = str(path.parent / values["init"])
-    return _build(Recipe, values | dict(overrides))
+    values |= overrides
+    return _build(Recipe, _defaults(values) | values)
+
+
+def _defaults(values: Mapping[str, Any]) -> dict[str, Any]:
+    """Those that follow from the architecture, whether that is named or is the starting model's."""
+    arch, init = values.get("arch"), values.get("init")
+    if arch is None and isinstance(init, str) and init != "none":
+        arch = find_checkpoint(init).header.architecture
+    if not isinstance(arch, str):
+        return {}
+    architecture = find_architecture(arch)
+    return {"task": architecture.task, **_BY_ROLE.get(architecture.role, {}), **architecture.defaults}
 
 
 def _decode(data: bytes) -> str:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import fnmatch
 import json
 import time
 from collections.abc import Callable
@@ -12,19 +13,31 @@ from typing import Any
 import torch
 
 from climdown.errors import InputError
-from climdown.io.checkpoints import Checkpoint, Header, find_checkpoint
+from climdown.io.checkpoints import Checkpoint, Header, bundled, find_checkpoint
 from climdown.io.destination import require_writable
 from climdown.io.networks import build_network, load_weights
 from climdown.io.reading import input_paths
-from climdown.models.devices import choose_device
+from climdown.models.architectures import Architecture, Role, find_architecture
+from climdown.models.devices import choose_device, without_denormals
+from climdown.physics.globe import LATEST_EDITION
+from climdown.training.downscale_task import DownscaleTask, WindowTask
+from climdown.training.forecast_task import ForecastTask
+from climdown.training.interpolate_task import InterpolateTask
 from climdown.training.loop import Status, Trainer, state_path
 from climdown.training.ranks import join_ranks
 from climdown.training.recipe import Recipe
 from climdown.training.sources import Source, read_sources
+from climdown.training.spacetime_task import SpacetimeTask
 from climdown.training.task import Task
-from climdown.variables.quantity import Family
 
-_ARCHITECTURE = {"downscale": "dfno", "interpolate": "modafno"}
+_USUAL = {"downscale": "dfno", "interpolate": "modafno", "forecast": "temp-dfno"}
+_TASKS: dict[Role, Any] = {
+    Role.GUIDED: DownscaleTask,
+    Role.FIELD: WindowTask,
+    Role.CLIP: SpacetimeTask,
+    Role.FORECAST: ForecastTask,
+    Role.INTERPOLATE: InterpolateTask,
+}
 
 
 def train(
@@ -35,10 +48,12 @@ def train(
     if not recipe.fine:
         raise InputError("no training data: name the fine files, or list them as `fine` in the recipe")
     resume = resume and state_path(output).exists()
-    start = _starting_point(recipe)
+    architecture, start = _starting_point(recipe)
+    if recipe.terrain_edition is None:
+        recipe = replace(recipe, terrain_edition=_terrain_edition(start, output if resume else None))
     require_writable(output, [*input_paths(recipe.fine), *([start.path] if start else [])], overwrite or resume)
-    with join_ranks(choose_device(device)) as ranks:
-        task = make_task(recipe, start, read_sources(recipe.fine, recipe), ranks.device)
+    with join_ranks(choose_device(device)) as ranks, without_denormals():
+        task = make_task(architecture, recipe, start, read_sources(recipe.fine, recipe), ranks.device)
         trainer = Trainer(task, recipe, output, ranks)
         if resume:
             trainer.resume()
@@ -46,41 +61,58 @@ def train(
         return None if ranks.rank else status
 
 
-def make_task(recipe: Recipe, start: Checkpoint | None, sources: list[Source], device: torch.device) -> Task:
-    architecture = _ARCHITECTURE[recipe.task]
-    config: dict[str, Any] = dict(start.header.config) if start else {"families": [str(family) for family in Family]}
+def make_task(
+    architecture: Architecture, recipe: Recipe, start: Checkpoint | None, sources: list[Source], device: torch.device
+) -> Task:
+    kind = _TASKS[architecture.role]
+    config: dict[str, Any] = dict(start.header.config) if start else kind.settings(sources, recipe)
     config |= recipe.network | ({"predictors": recipe.predictors} if recipe.predictors else {})
     torch.manual_seed(recipe.seed)
-    network = build_network(architecture, config)
+    network = build_network(architecture.name, config)
     if start:
         load_weights(network, start)
+    for name, parameter in network.named_parameters():
+        parameter.requires_grad_(any(fnmatch.fnmatchcase(name, pattern) for pattern in recipe.trained))
+    if not any(parameter.requires_grad for parameter in network.parameters()):
+        raise InputError(f"`trained` matches no weights; they have names like {name}")
     training = {
         "description": recipe.description,
         "constraint": recipe.constraint,
-        "init": start and {"name": start.name, "sha256": start.checksum},
+        "init": start and {"name": start.name, "sha256": start.checksum, "data": start.header.all_data},
         "data": [source.record() for source in sources],
         "recipe": _without_folders(recipe),
     }
-    header = Header(recipe.task, architecture, config, json.loads(json.dumps(training)))
-    if recipe.task == "downscale":
-        from climdown.training.downscale_task import DownscaleTask
-
-        return DownscaleTask(network.to(device), header, sources, recipe, device)
-    from climdown.training.interpolate_task import InterpolateTask
-
-    return InterpolateTask(network.to(device), header, sources, recipe, device)
+    header = Header(recipe.task, architecture.name, config, json.loads(json.dumps(training)))
+    return kind(network.to(device), header, sources, recipe, device)
 
 
-def _starting_point(recipe: Recipe) -> Checkpoint | None:
-    architecture = _ARCHITECTURE[recipe.task]
-    if recipe.arch not in (None, architecture):
-        raise InputError(f"the task {recipe.task} has no architecture {recipe.arch!r}; use {architecture}")
-    if recipe.task == "interpolate" and (recipe.coarse or recipe.predictors):
-        raise InputError("--coarse and --predictor serve the task downscale alone")
-    start = None if recipe.init == "none" else find_checkpoint(recipe.init or architecture, recipe.task)
-    if start and start.header.architecture != architecture:
-        raise InputError(f"{start.name} is a {start.header.architecture} model, which climdown runs but does not train")
-    return start
+def _starting_point(recipe: Recipe) -> tuple[Architecture, Checkpoint | None]:
+    """An architecture that has bundled weights starts from those, unless the recipe says otherwise."""
+    start = None if recipe.init in (None, "none") else find_checkpoint(str(recipe.init), recipe.task)
+    architecture = find_architecture(recipe.arch or (start.header.architecture if start else _USUAL[recipe.task]))
+    name, role = architecture.name, architecture.role
+    if role is Role.PUBLISHED:
+        raise InputError(f"{start.name if start else 'that'} is a {name} model, which climdown runs but does not train")
+    if architecture.task != recipe.task:
+        raise InputError(f"the task {recipe.task} has no architecture {name!r}, which serves {architecture.task}")
+    if start and start.header.architecture != name:
+        raise InputError(f"{start.name} is a {start.header.architecture} model, so a {name} cannot start from it")
+    for option, (given, roles) in {
+        "--coarse": (recipe.coarse, (Role.GUIDED, Role.FIELD)),
+        "--predictor": (recipe.predictors, (Role.GUIDED,)),
+        "--static": (recipe.static, (Role.GUIDED, Role.INTERPOLATE)),
+        "--obs-noise": (recipe.obs_noise, (Role.GUIDED, Role.FIELD, Role.CLIP, Role.FORECAST)),
+        "--pde-weight": (recipe.pde_weight, (Role.CLIP,)),
+    }.items():
+        if given and role not in roles:
+            raise InputError(f"{option} does not serve the architecture {name}; leave it out")
+    return architecture, find_checkpoint(name) if recipe.init is None and name in bundled() else start
+
+
+def _terrain_edition(start: Checkpoint | None, resumed: Path | None) -> int:
+    if resumed:
+        return int(find_checkpoint(state_path(resumed), "resume").header.config["recipe"].get("terrain_edition", 1))
+    return start.header.terrain_edition if start else LATEST_EDITION
 
 
 def _without_folders(recipe: Recipe) -> dict[str, Any]:

@@ -11,13 +11,16 @@ import numpy as np
 import xarray as xr
 
 from climdown.errors import InputError
+from climdown.flows.files import SAMPLE
 from climdown.grids.detection import find_grids
 from climdown.grids.grid import Grid
+from climdown.grids.wrapping import wraps
 from climdown.io.lazy import load
 from climdown.io.reading import input_paths, open_each_series
 from climdown.io.scratch import scratch_folder
 from climdown.io.selecting import Field, Selection, select
 from climdown.io.static import read_mask, read_terrain
+from climdown.physics.globe import LATEST_EDITION
 from climdown.physics.terrain import Terrain
 from climdown.training.recipe import Recipe, Rule
 from climdown.variables.quantity import Kind
@@ -52,26 +55,67 @@ class Source:
         }
 
     def split(self, recipe: Recipe, fewest_steps: int = _STEPS_FOR_A_TIME_SPLIT) -> tuple[Part, Part]:
-        """The parts to train and to validate on: the last steps are held out, or else the last columns."""
-        steps, _, _, columns = self.values.shape
-        if recipe.validation == "time" or (recipe.validation == "auto" and steps >= fewest_steps):
-            cut = steps - math.ceil(max(steps * recipe.validation_share, fewest_steps / 8))
-            return Part(self, slice(0, max(cut, 0)), slice(0, columns)), Part(
-                self, slice(max(cut, 0), steps), slice(0, columns)
-            )
-        cut = columns - math.ceil(columns * recipe.validation_share)
-        return Part(self, slice(0, steps), slice(0, cut)), Part(self, slice(0, steps), slice(cut, columns))
+        """The parts to train and to validate on: the last trajectories, steps or columns are held out."""
+        steps, layers, _, columns = self.values.shape
+        whole = Part(self, slice(0, steps), slice(0, layers), slice(0, columns))
+        if recipe.validation == "sample" or (
+            recipe.validation == "auto" and layers > 1 and SAMPLE in self.field.variable.dims
+        ):
+            if layers == 1:
+                raise InputError(f"{self.label} has one trajectory, so none can be held out; use --validation time")
+            axis, size, held = "layers", layers, layers * recipe.validation_share
+        elif recipe.validation == "time" or (recipe.validation == "auto" and steps >= fewest_steps):
+            axis, size, held = "steps", steps, max(steps * recipe.validation_share, fewest_steps / 8)
+        else:
+            axis, size, held = "columns", columns, columns * recipe.validation_share
+        cut = max(size - math.ceil(held), 0)
+        first, second = (replace(whole, **{axis: cells}) for cells in (slice(0, cut), slice(cut, size)))  # type: ignore[arg-type]
+        return first, second
+
+    def split_series(self, recipe: Recipe, length: int) -> tuple[Part, Part]:
+        """The same for a task that needs `length` steps in a row, and for which a region is held out only if asked."""
+        samples = self.values.shape[1] > 1 and SAMPLE in self.field.variable.dims
+        by_time = recipe.validation == "auto" and not samples
+        return self.split(replace(recipe, validation="time") if by_time else recipe, 8 * length)
 
 
 @dataclass(frozen=True, eq=False)
 class Part:
     source: Source
     steps: slice
+    layers: slice
     columns: slice
 
     @property
     def values(self) -> np.ndarray:
-        return self.source.values[self.steps, :, :, self.columns]
+        return self.source.values[self.steps, self.layers, :, self.columns]
+
+    @property
+    def wraps(self) -> tuple[bool, bool]:
+        """Whether its rows and its columns close on themselves."""
+        down, along = wraps(self.source.dataset, self.source.field.grid)
+        return down, along and self.values.shape[-1] == self.source.values.shape[-1]
+
+
+def common_window(parts: Sequence[Part], factor: int, crop: int) -> dict[str, list[Any]]:
+    """The coarse cells that a network sees at once: `crop` a side, or all of a periodic axis up to twice that."""
+    window, periodic = [], []
+    for axis in (0, 1):
+        sizes = {part.values.shape[2 + axis] / factor for part in parts}
+        least = max(int(min(sizes)), 1)
+        periodic.append(sizes == {least} and least <= 2 * crop and all(part.wraps[axis] for part in parts))
+        window.append(least if periodic[-1] else min(least, crop))
+    return {"window": window, "periodic": periodic}
+
+
+def mean_and_scale(parts: Sequence[Part]) -> tuple[float, float]:
+    """Of a few million of their values."""
+    strides = [math.ceil(part.values.size / _READ_CELLS) or 1 for part in parts]
+    values = np.concatenate([p.values[::s].ravel() for p, s in zip(parts, strides, strict=True)]).astype("f8")
+    values = values[np.isfinite(values)]
+    if not values.size or not values.std():
+        raise InputError(f"{parts[0].source.label} does not vary where it would be trained on; choose with --var")
+    return float(values.mean()), float(values.std())
 
 
 def read_sources(names: Sequence[str], recipe: Recipe) -> list[Source]:
@@ -108,7 +152,11 @@ class TerrainMaps:
     """The guides on whole grids, worked out once for each grid."""
 
     def __init__(self, recipe: Recipe, predictors: Sequence[str]) -> None:
-        self.own = read_terrain(recipe.static, predictors) if recipe.terrain else None
+        self.own = (
+            read_terrain(recipe.static, recipe.terrain_edition or LATEST_EDITION, predictors)
+            if recipe.terrain
+            else None
+        )
         self._maps: dict[tuple[object, ...], np.ndarray | None] = {}
 
     def on(self, grid: Grid, own: bool = True) -> np.ndarray | None:

@@ -2,18 +2,26 @@
 
 from __future__ import annotations
 
-from typing import Protocol
+from collections.abc import Sequence
+from typing import Any, Protocol
 
 import numpy as np
 import torch
 
 from climdown.io.checkpoints import Header
+from climdown.training.recipe import Recipe
+from climdown.training.sources import Source
 
 
 class Task(Protocol):
     """A network, with the data to fit it to and the data to judge it by."""
 
     header: Header  # `training` lists the data; the loop adds the recipe and the score
+    baseline: str  # the plain method that scores are a ratio to
+
+    @staticmethod
+    def settings(sources: Sequence[Source], recipe: Recipe) -> dict[str, Any]:
+        """What a new network takes from the data."""
 
     @property
     def network(self) -> torch.nn.Module: ...

@@ -1,0 +1,1 @@
+"""Carrying a series on beyond its last step: `forecast`."""

@@ -1,0 +1,101 @@
+"""From a series and a forecasting model to the plan of the steps that follow."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import asdict, dataclass, replace
+from functools import partial
+
+import numpy as np
+import torch
+import xarray as xr
+
+from climdown.errors import InputError
+from climdown.execution.ensembles import Ensemble
+from climdown.execution.marching import Frames, marching
+from climdown.execution.plan import Plan
+from climdown.execution.resources import worker_index
+from climdown.grids.detection import find_grids
+from climdown.io.checkpoints import Checkpoint, find_checkpoint
+from climdown.io.lazy import Region, load
+from climdown.io.networks import load_network
+from climdown.io.selecting import Field, Selection, select
+from climdown.models.devices import choose_device, inference, to_device
+from climdown.models.resampling import resample
+from climdown.spacetime.series import even_step, split_template
+from climdown.variables.calendars import format_duration
+
+_BATCH_CELLS = 1 << 16
+
+
+@dataclass(frozen=True)
+class Request:
+    model: str
+    steps: int
+    factor: int = 1
+    device: str = "auto"
+
+
+def plan_forecast(ds: xr.Dataset, selection: Selection, request: Request) -> Plan:
+    checkpoint = find_checkpoint(request.model, "forecast")
+    trained_on = checkpoint.header.training["data"][0]["variable"]
+    if not selection.variables and trained_on in find_grids(ds):
+        selection = replace(selection, variables=[trained_on])
+    ds, fields = select(ds, selection)
+    if len(fields) > 1:
+        raise InputError(f"{checkpoint.name} forecasts one variable, which it knew as {trained_on}; name it with --var")
+    (field,) = fields.values()
+    step = _require_fit(checkpoint, field, choose_device(request.device))
+    assert field.time is not None
+    stamps = field.time.seconds[-1] + step * np.arange(1, request.steps + 1)
+    template, producers = split_template(ds, fields, request.factor, stamps, Ensemble(), conserves=False)
+    shape = template[field.name].shape
+    cells = math.prod(shape[-2:])
+    producers.append(
+        marching([field.name], shape, partial(_roll_out, checkpoint, field, request), _BATCH_CELLS // cells)
+    )
+    options = {"selection": asdict(selection), "steps": request.steps, "factor": request.factor}
+    memory = 1500 * max(cells, _BATCH_CELLS)
+    return Plan("forecast", template, producers, options, checkpoint.name, checkpoint.checksum, memory, [field.name])
+
+
+def _require_fit(checkpoint: Checkpoint, field: Field, device: torch.device) -> float:
+    """The model knows one domain and one time step, which is returned."""
+    layout, step = load_network(checkpoint, device).layout, even_step([field])
+    learned = float(checkpoint.header.training["step_seconds"])
+    if len(field.variable) < layout.inputs:
+        raise InputError(
+            f"{checkpoint.name} starts from {layout.inputs} steps, and the input has {len(field.variable)}"
+        )
+    if not math.isclose(step, learned, rel_tol=0.05):
+        raise InputError(
+            f"{checkpoint.name} was trained on steps of {format_duration(learned)}, and the input's are "
+            f"{format_duration(step)}; interpolate it first"
+        )
+    (rows, columns), (own_rows, own_columns) = field.grid.shape, layout.window
+    if rows * own_columns != columns * own_rows or (layout.factor > 1 and rows != own_rows):
+        raise InputError(
+            f"{checkpoint.name} was trained on a whole domain of {own_rows} x {own_columns} cells, and the input has "
+            f"{rows} x {columns}; bring it to that grid first"
+        )
+    return step
+
+
+def _roll_out(checkpoint: Checkpoint, field: Field, request: Request, layers: Region) -> Frames:
+    """Each forecast goes back in on the input's grid. A cell is missing where it is in the last given step."""
+    device = choose_device(request.device, worker_index())
+    network, grid, factor = load_network(checkpoint, device), field.grid, request.factor
+    given = load(field.variable[(slice(-network.layout.inputs, None), *layers)]).astype("f4")[(..., *grid.flips)]
+    frames = to_device(given.reshape(len(given), -1, *grid.shape).swapaxes(0, 1), device)
+    gaps, real_rows = frames[:, -1:] * 0, grid.split((factor, factor)).real_rows
+    while True:
+        with inference(device):
+            fine = network(frames, (grid.shape[0] * factor, grid.shape[1] * factor))
+            fine = fine.clamp(field.quantity.lower, field.quantity.upper)
+            coarse = resample(fine, grid.shape, network.layout.periodic) + gaps
+            frames = torch.cat([frames, coarse], 1)[:, -len(given) :]
+            steps = (
+                (fine + gaps.repeat_interleave(factor, 2).repeat_interleave(factor, 3)).transpose(0, 1).cpu().numpy()
+            )
+        for values in steps[(..., *grid.flips)][..., real_rows, :]:
+            yield {field.name: values.reshape(*given.shape[1:-2], *values.shape[1:])}

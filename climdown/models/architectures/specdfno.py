@@ -1,0 +1,16 @@
+"""A DFNO with a second operator, which predicts what the first one misses."""
+
+from dataclasses import replace
+from typing import Any
+
+from climdown.models.architectures import Role
+from climdown.models.family.downscaler import Downscaler
+from climdown.models.family.pipeline import Pipeline, dfno_parts
+from climdown.models.family.spectral import ResidualOperator
+
+ROLE = Role.FIELD
+
+
+def build(**settings: Any) -> Downscaler:
+    parts = dfno_parts(**settings)
+    return Downscaler(Pipeline(replace(parts, reconstruct=ResidualOperator(parts.layout))))

@@ -1,0 +1,1 @@
+"""Refining in space and time at once: `downscale --time-factor`."""
