@@ -8,7 +8,7 @@ from study import Study, print_table
 
 
 def training_data(study: Study) -> Path:
-    return study.make("ns-train.nc", "simulate", "navier-stokes", "--samples", 9000 if study.full else 144)
+    return study.make("ns-train.nc", "simulate", "navier-stokes", "--samples", 9000 if study.full else 400)
 
 
 def test_data(study: Study, side: int) -> Path:

@@ -8,7 +8,8 @@ import pytest
 import xarray as xr
 
 from climdown.downscaling import planning
-from climdown.io.checkpoints import find_checkpoint
+from climdown.execution import running
+from climdown.io.checkpoints import bundled, find_checkpoint
 
 STORED = Path(__file__).parent / "stored" / "format-1"
 
@@ -37,3 +38,13 @@ def test_an_unfinished_run_resumes(cli, monkeypatch):
     Path("unfinished").rename(".half.nc.partial")
     assert "finished earlier" in cli("downscale coarse.nc --factor 2 --model spline -o half.nc --resume").err
     cli("check half.nc --against coarse.nc")
+
+
+def test_a_run_that_began_with_earlier_bundled_weights_ends_with_them(cli, monkeypatch):
+    earlier, job = bundled()["dfno"].parent / "first-stage" / "dfno.safetensors", "downscale coarse.nc --factor 2"
+    with monkeypatch.context() as patch:
+        patch.setattr(running, "_finish", lambda *_: 1 / 0)
+        with pytest.raises(ZeroDivisionError):
+            cli([*job.split(), "--model", str(earlier), "-o", "half.nc"])
+    assert "finished earlier" in cli(f"{job} -o half.nc --resume").err
+    assert xr.load_dataset("half.nc").climdown_model_sha256 == find_checkpoint(earlier).checksum

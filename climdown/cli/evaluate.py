@@ -67,12 +67,13 @@ def evaluate(
     tune_process(math_threads=1)
     from climdown.evaluation import report as reporting
     from climdown.evaluation import scoring
+    from climdown.evaluation.request import Request
     from climdown.execution.engines import Engine
     from climdown.execution.ensembles import Ensemble
     from climdown.io.destination import replacing, require_writable
     from climdown.io.reading import input_paths
 
-    request = scoring.Request(
+    request = Request(
         factor,
         every,
         models or (),

@@ -31,7 +31,9 @@ def plot(
     made, given = input_paths([result]), input_paths(against)
     require_writable(output, [*made, *given], overwrite)
     written = open_input(made)
-    options = read_provenance(written, result)[1]
+    operation, options = read_provenance(written, result)
+    if operation == "simulate":
+        raise InputError(f"{result} was simulated, so it has no input to be drawn beside")
     figure = look(written, open_input(given, options["selection"]["missing"]), options, variable, index)
     with replacing(output) as file:
         figure.savefig(file, format=output.suffix[1:].lower(), dpi=130)

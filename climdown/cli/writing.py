@@ -98,8 +98,12 @@ def write_plan(
     with terminal.progress(plan.operation) as update:
         drift = write(plan, output, engine, inputs, shlex.join(["climdown", *arguments]), measure, update)
     if drift is not None:
-        errors = [total.largest / total.magnitude for total in drift.values() if total.magnitude]
-        conserved = f", largest conservation error {max(errors):.1e} of the input's magnitude" if errors else ""
+        errors = [(own.largest / own.magnitude, own.mean / own.magnitude) for own in drift.values() if own.magnitude]
+        conserved = (
+            ", largest conservation error {:.1e} of the input's magnitude (mean {:.1e})".format(*max(errors))
+            if errors
+            else ""
+        )
         terminal.say(f"wrote {output.path or 'standard output'} with model {plan.model_name}{conserved}")
 
 

@@ -24,7 +24,7 @@ def look(
     name = name or next(iter(inputs))
     require_gridded([name], inputs)
     coarse, fine = inputs[name], select(output, Selection([name]))[1][name]
-    steps, in_time = len(fine.time.seconds) if fine.time else 1, "step" in options
+    steps, in_time = len(fine.time.seconds) if fine.time else 1, "step" in options or options.get("time_factor", 1) > 1
     if index is None:
         index = min(round(steps / len(coarse.variable) / 2), steps - 1) if in_time else 0
     if not 0 <= index < steps:
@@ -43,7 +43,10 @@ def look(
             _panel("input", coarse, before + 1),
         ]
     else:
-        panels = [_panel("input", coarse, index), _panel("output", fine, index)]
+        given_step = index
+        if coarse.time and fine.time:  # a forecast's steps are not the input's
+            given_step = int(np.abs(coarse.time.seconds - fine.time.seconds[index]).argmin())
+        panels = [_panel("input", coarse, given_step), _panel("output", fine, index)]
     return maps(
         dict(panels),
         f"{name} {fine.variable.attrs.get('units', '')}",

@@ -9,7 +9,8 @@ from collections.abc import Sequence
 from html import escape
 from typing import TYPE_CHECKING, Any
 
-from climdown.evaluation.scoring import Request, Result
+from climdown.evaluation.request import Request
+from climdown.evaluation.scoring import Result
 from climdown.evaluation.sweeps import NOISES
 from climdown.version import __version__
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import math
 from dataclasses import asdict, dataclass, replace
 from functools import partial
@@ -25,6 +26,7 @@ from climdown.models.resampling import resample
 from climdown.spacetime.series import even_step, split_template
 from climdown.variables.calendars import format_duration
 
+_log = logging.getLogger(__name__)
 _BATCH_CELLS = 1 << 16
 
 
@@ -73,11 +75,13 @@ def _require_fit(checkpoint: Checkpoint, field: Field, device: torch.device) -> 
             f"{format_duration(step)}; interpolate it first"
         )
     (rows, columns), (own_rows, own_columns) = field.grid.shape, layout.window
-    if rows * own_columns != columns * own_rows or (layout.factor > 1 and rows != own_rows):
-        raise InputError(
-            f"{checkpoint.name} was trained on a whole domain of {own_rows} x {own_columns} cells, and the input has "
-            f"{rows} x {columns}; bring it to that grid first"
-        )
+    grids = (
+        f"{checkpoint.name} knows a whole domain of {own_rows} x {own_columns} cells, the input has {rows} x {columns}"
+    )
+    if rows * own_columns != columns * own_rows:
+        raise InputError(f"{grids}; give it the same domain")
+    if rows != own_rows:
+        _log.warning("%s; it is taken to be the same domain at another resolution", grids)
     return step
 
 

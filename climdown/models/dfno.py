@@ -16,7 +16,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from climdown.models.devices import mixed_precision
-from climdown.models.features import CHANNELS, CHANNELS_PER_PREDICTOR, Features, Fields
+from climdown.models.features import CHANNELS, CHANNELS_PER_PREDICTOR, LITTLE_DOUBT, USUAL_DOUBT, Features, Fields
 from climdown.models.filters import constant, spline_coefficients
 from climdown.models.fourier import FourierLayer
 from climdown.models.guides import WHOLE, Core, Guides, interpolate, with_margin
@@ -47,6 +47,7 @@ class DFNO(nn.Module):
     """`families` names the kinds of quantity it tells apart; `predictors` any guides beyond terrain.
 
     Each of the families in `specialists` has layers of its own, which adds capacity and costs no time.
+    Those in `terrain_bound` usually follow terrain, so less evidence of that is asked of their fields.
     """
 
     noise_factor = None  # its members get their texture from `spread`
@@ -60,6 +61,7 @@ class DFNO(nn.Module):
         fourier_channels: int = 8,
         predictors: Sequence[str] = (),
         specialists: Sequence[str] = (),
+        terrain_bound: Sequence[str] = (),
     ) -> None:
         super().__init__()
         self.families, self.predictors = list(families), list(predictors)
@@ -73,11 +75,13 @@ class DFNO(nn.Module):
         sizes = width, blocks, fourier_layers, fourier_channels
         self.specialists = nn.ModuleDict({name: DFNO(families, *sizes, predictors) for name in specialists})
         self._served = [self.families.index(name) for name in specialists]
+        self._bound = [self.families.index(name) for name in terrain_bound]
         self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
 
     def forward(self, fields: Fields, guides: Guides | None, factor: Factor, core: Core = WHOLE) -> Prediction:
         """Refine the `core` of each field. Outside training, terrain is faded out where the field ignores it."""
-        features = Features.of(fields, guides, len(self.predictors), wary=not self.training)
+        doubts = [LITTLE_DOUBT if index in self._bound else USUAL_DOUBT for index in fields.family.tolist()]
+        features = Features.of(fields, guides, len(self.predictors), None if self.training else doubts)
         x = self._by_family(features.channels, fields.family)
         knots, slopes, forms, spread, extra = x.split([*_HEAD, len(self.predictors)], -1)
 

@@ -16,7 +16,9 @@ from climdown.models.guides import RIDGE, WINDOWS, Guides
 CHANNELS = 16
 CHANNELS_PER_PREDICTOR = 2
 _LIMIT = 8.0
-_CHANCE = (0.05, 0.18)  # shares of variance
+Doubt = tuple[float, float]  # the shares of variance at which terrain starts to count, and counts in full
+USUAL_DOUBT: Doubt = (0.05, 0.18)
+LITTLE_DOUBT: Doubt = (0.0, 0.06)
 
 
 @dataclass(frozen=True)
@@ -43,7 +45,8 @@ class Features:
     unit: Tensor
 
     @classmethod
-    def of(cls, fields: Fields, guides: Guides | None, predictors: int, wary: bool) -> Features:
+    def of(cls, fields: Fields, guides: Guides | None, predictors: int, doubts: list[Doubt] | None) -> Features:
+        """`doubts` has one for each field; without them, terrain always counts."""
         field, offset, unit = _standardise(fields)
         high = high_pass(field)
         if fields.valid is not None:
@@ -55,7 +58,7 @@ class Features:
         else:
             (wide, explained), (narrow, _) = guides.regress(high, 0), guides.regress(high, 1)
             r_squared = (explained / (window_mean(high * high, WINDOWS[0]) + 1e-14)).clamp(0, 1)
-            trust = _trust(high, guides) if wary else torch.ones_like(high[:, None])
+            trust = _trust(high, guides, doubts) if doubts else torch.ones_like(high[:, None])
             slopes = wide * r_squared.sqrt()[:, None] * trust
             wide, narrow = wide * trust, narrow * trust
             if predictors:
@@ -91,10 +94,11 @@ class Features:
         return cls(channels.contiguous(memory_format=torch.channels_last), field, scale, slopes, trust, unit)
 
 
-def _trust(high: Tensor, guides: Guides) -> Tensor:
+def _trust(high: Tensor, guides: Guides, doubts: list[Doubt]) -> Tensor:
     """0 where terrain explains no more of a broad area than chance would, rising to 1 where it clearly does."""
     r_squared = guides.regress(high, 2)[1] / (window_mean(high * high, WINDOWS[2]) + 1e-14)
-    return ((r_squared - _CHANCE[0]) / (_CHANCE[1] - _CHANCE[0])).clamp(0, 1)[:, None]
+    start, span = high.new_tensor([(low, full - low) for low, full in doubts]).T[..., None, None]
+    return ((r_squared - start) / span).clamp(0, 1)[:, None]
 
 
 def _standardise(fields: Fields) -> tuple[Tensor, Tensor, Tensor]:

@@ -76,7 +76,8 @@ def _clip_model(ds: xr.Dataset, selection: Selection, request: Request) -> Check
         )
     needed = checkpoint.header.config["variables"]
     if not set(needed) <= set(find_grids(ds)) or not set(selection.variables) <= set(needed):
-        raise InputError(f"{checkpoint.name} takes {', '.join(needed)} together, and nothing else; give it those")
+        given = ", ".join(selection.variables or find_grids(ds))
+        raise InputError(f"{checkpoint.name} takes {', '.join(needed)} together, by name, and was given {given}")
     if request.ensemble.textured:
         raise InputError(f"the members of {checkpoint.name} need --obs-noise or --weight-noise")
     choose_device(request.device)

@@ -10,7 +10,8 @@ from scipy import ndimage
 from climdown.errors import InputError
 from climdown.physics.clips import AFTER, BEFORE, FRAMES, Clips
 from climdown.training.recipe import Recipe
-from climdown.training.sources import Part, Source, TerrainMaps
+from climdown.training.sources import Part, Source
+from climdown.training.terrain_maps import TerrainMaps
 from climdown.variables.calendars import DAY, HOUR, parse_duration
 from climdown.variables.kinds import Timing
 from climdown.variables.quantity import Family, Quantity

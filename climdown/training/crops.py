@@ -11,7 +11,8 @@ import numpy as np
 from climdown.errors import InputError
 from climdown.grids.cells import pool
 from climdown.training.recipe import Recipe
-from climdown.training.sources import Part, Source, TerrainMaps
+from climdown.training.sources import Part, Source
+from climdown.training.terrain_maps import TerrainMaps
 from climdown.variables.quantity import Family, Quantity
 
 FEWEST_CELLS = 3
@@ -70,9 +71,7 @@ class Cropper:
         for _ in range(max(self.recipe.batch_cells // max(rows * columns, 128), 1)):
             part, pooling, _ = options[_choose(rng, [option[2] for option in options])]
             crop = self._draw(rng, part, factor, pooling, (rows, columns))
-            if self.recipe.obs_noise:
-                noise = self.recipe.obs_noise * rng.standard_normal(crop.coarse.shape, "f4")
-                crop = replace(crop, coarse=crop.coarse + noise)
+            crop = replace(crop, coarse=self.recipe.observed(crop.coarse, rng))
             crops.append(self._vary(rng, crop, factor, turned) if self.recipe.augment else crop)
         return factor, crops
 

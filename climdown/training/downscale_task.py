@@ -23,7 +23,9 @@ from climdown.training.crops import Crop, Cropper
 from climdown.training.pairs import read_pairs
 from climdown.training.place import fit_place
 from climdown.training.recipe import Recipe
-from climdown.training.sources import Part, Source, TerrainMaps, common_window
+from climdown.training.sizing import common_window
+from climdown.training.sources import Part, Source
+from climdown.training.terrain_maps import TerrainMaps
 from climdown.variables.quantity import Family
 
 _SPREAD_WEIGHT = 0.02
@@ -162,12 +164,14 @@ class DownscaleTask:
             0, steps * layers - 1, min(max(_VALIDATION_CELLS // (rows * columns), 1), steps * layers, 96)
         )
         own = part.source.rule.static_share >= 0.5
-        return [
+        crops = [
             self.cropper.cut(
                 part.source, part.steps.start + step, part.layers.start + layer, *window, self.factor, pooling, own
             )
             for step, layer in (divmod(int(pick), layers) for pick in picks)
         ]
+        rng = np.random.default_rng(0)
+        return [replace(crop, coarse=self.recipe.observed(crop.coarse, rng)) for crop in crops]
 
 
 class WindowTask(DownscaleTask):

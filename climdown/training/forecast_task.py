@@ -19,7 +19,8 @@ from climdown.models.family.forecaster import Forecaster
 from climdown.models.resampling import resample
 from climdown.spacetime.series import even_step
 from climdown.training.recipe import Recipe
-from climdown.training.sources import Part, Source, mean_and_scale
+from climdown.training.sizing import mean_and_scale
+from climdown.training.sources import Part, Source
 from climdown.training.stretches import Stretch, Stretches
 
 _VALIDATION_CELLS = 1 << 17  # fine ones
@@ -30,6 +31,8 @@ class ForecastTask:
 
     @staticmethod
     def settings(sources: Sequence[Source], recipe: Recipe) -> dict[str, Any]:
+        for source in sources:
+            even_step([source.field])
         factor, parts = max(recipe.factors), [_split(source, recipe)[0] for source in sources]
         mean, scale = mean_and_scale(parts)
         window = [size // (factor * min(recipe.pools)) for size in parts[0].values.shape[2:]]
@@ -62,19 +65,17 @@ class ForecastTask:
         cells = math.prod(self.network.layout.window) * self.network.layout.factor**2
         stretches = self.held_out.draw(np.random.default_rng(0), min(max(_VALIDATION_CELLS // cells, 2), 128))
         with torch.no_grad():
-            error, plain = self._errors(stretches, None)
+            error, plain = self._errors(stretches, np.random.default_rng(0))
         return {self.train.label: float(error.double().norm() / plain.double().norm().clamp_min(1e-30))}
 
     def finish(self) -> None:
         return None
 
-    def _errors(self, stretches: list[Stretch], rng: np.random.Generator | None) -> tuple[Tensor, Tensor]:
+    def _errors(self, stretches: list[Stretch], rng: np.random.Generator) -> tuple[Tensor, Tensor]:
         """Of the network and of persistence, and 0 where the truth or the last given step is missing."""
         layout = self.network.layout
         fine = pool(np.stack([stretch[0] for stretch in stretches]), min(self.recipe.pools))
-        given = pool(fine[:, : layout.inputs], layout.factor)
-        if rng is not None and self.recipe.obs_noise:
-            given = given + self.recipe.obs_noise * rng.standard_normal(given.shape, "f4")
+        given = self.recipe.observed(pool(fine[:, : layout.inputs], layout.factor), rng)
         frames, truth = to_device(given, self.device), to_device(fine[:, layout.inputs :], self.device)
         size = truth.shape[-2], truth.shape[-1]
         last = resample(frames[:, -1:].nan_to_num(self.network.mean), size, layout.periodic)

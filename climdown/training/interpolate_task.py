@@ -17,7 +17,8 @@ from climdown.models.interpolator import Interpolator
 from climdown.physics.first_guess import first_guess
 from climdown.training.clips import Lesson, Series, draw_real, draw_simulated, require_series
 from climdown.training.recipe import Recipe
-from climdown.training.sources import Part, Source, TerrainMaps
+from climdown.training.sources import Part, Source
+from climdown.training.terrain_maps import TerrainMaps
 from climdown.variables.quantity import Family
 
 _SOURCES_IN_A_STEP = 3
@@ -70,7 +71,7 @@ class InterpolateTask:
             size = plain.square().mean().sqrt()
             error = error / size.clamp_min(1e-20)
             cost = error.square().mean() if self.recipe.loss == "l2" else error.abs().mean().square()
-            costs.append((cost + 0.05).log() * (size > 1e-20))
+            costs.append(((cost + 0.05).log() if self.recipe.relative else cost) * (size > 1e-20))
         return torch.stack(costs).mean()
 
     def validate(self) -> dict[str, float]:

@@ -123,7 +123,7 @@ class Trainer:
         status.validations = math.floor(status.progress * _VALIDATIONS) + 1
         with self._using(self.average):
             scores = self.task.validate()
-        status.latest = _geometric_mean(scores)
+        status.latest = self._mean(scores)
         status.start = status.start if status.step else status.latest
         if status.latest < status.best:
             status.best, status.by_field = status.latest, scores
@@ -136,7 +136,7 @@ class Trainer:
         with self._using(self.best):
             extra, scores = self.task.finish() or ({}, {})
         self.status.by_field |= scores
-        self.status.best = _geometric_mean(self.status.by_field)
+        self.status.best = self._mean(self.status.by_field)
         self._save_best(extra)
         state_path(self.output).unlink(missing_ok=True)
 
@@ -187,13 +187,14 @@ class Trainer:
         }
         return {f"{group}.{name}": tensor for group, tensors in groups.items() for name, tensor in tensors.items()}
 
+    def _mean(self, scores: Mapping[str, float]) -> float:
+        """Geometric, with each field counting as much as it does in training."""
+        weights = [self.recipe.rule_for(*label.rpartition(":")[::2]).weight for label in scores]
+        return float(np.exp(np.average(np.log(np.maximum(list(scores.values()), 1e-9)), weights=weights)))
+
     def _identity(self) -> dict[str, Any]:
         return {key: self.task.header.training[key] for key in ("recipe", "data")}
 
 
 def state_path(output: Path) -> Path:
     return output.with_name(f"{output.name}.resume")
-
-
-def _geometric_mean(scores: Mapping[str, float]) -> float:
-    return float(np.exp(np.mean(np.log(np.maximum(list(scores.values()), 1e-9)))))

@@ -16,6 +16,8 @@ from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any, Literal
 
+import numpy as np
+
 from climdown.errors import InputError
 from climdown.io.checkpoints import find_checkpoint
 from climdown.models.architectures import Role, find_architecture
@@ -116,6 +118,10 @@ class Recipe:
 
     def rule_for(self, file: str, variable: str) -> Rule:
         return next((rule for rule in self.rules if fnmatch.fnmatchcase(f"{file}:{variable}", rule.match)), Rule("*"))
+
+    def observed(self, coarse: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """The input as the network gets it, in training and in validation."""
+        return coarse + self.obs_noise * rng.standard_normal(coarse.shape, "f4") if self.obs_noise else coarse
 
     def kinds_of(self, variable: str) -> list[str]:
         words = self.kinds.get(variable, [])

@@ -13,15 +13,12 @@ import xarray as xr
 from climdown.errors import InputError
 from climdown.flows.files import SAMPLE
 from climdown.grids.detection import find_grids
-from climdown.grids.grid import Grid
 from climdown.grids.wrapping import wraps
 from climdown.io.lazy import load
 from climdown.io.reading import input_paths, open_each_series
 from climdown.io.scratch import scratch_folder
 from climdown.io.selecting import Field, Selection, select
-from climdown.io.static import read_mask, read_terrain
-from climdown.physics.globe import LATEST_EDITION
-from climdown.physics.terrain import Terrain
+from climdown.io.static import read_mask
 from climdown.training.recipe import Recipe, Rule
 from climdown.variables.quantity import Kind
 
@@ -97,27 +94,6 @@ class Part:
         return down, along and self.values.shape[-1] == self.source.values.shape[-1]
 
 
-def common_window(parts: Sequence[Part], factor: int, crop: int) -> dict[str, list[Any]]:
-    """The coarse cells that a network sees at once: `crop` a side, or all of a periodic axis up to twice that."""
-    window, periodic = [], []
-    for axis in (0, 1):
-        sizes = {part.values.shape[2 + axis] / factor for part in parts}
-        least = max(int(min(sizes)), 1)
-        periodic.append(sizes == {least} and least <= 2 * crop and all(part.wraps[axis] for part in parts))
-        window.append(least if periodic[-1] else min(least, crop))
-    return {"window": window, "periodic": periodic}
-
-
-def mean_and_scale(parts: Sequence[Part]) -> tuple[float, float]:
-    """Of a few million of their values."""
-    strides = [math.ceil(part.values.size / _READ_CELLS) or 1 for part in parts]
-    values = np.concatenate([p.values[::s].ravel() for p, s in zip(parts, strides, strict=True)]).astype("f8")
-    values = values[np.isfinite(values)]
-    if not values.size or not values.std():
-        raise InputError(f"{parts[0].source.label} does not vary where it would be trained on; choose with --var")
-    return float(values.mean()), float(values.std())
-
-
 def read_sources(names: Sequence[str], recipe: Recipe) -> list[Source]:
     """The continuous fields of those files that the recipe asks for."""
     sources, seen = [], set()
@@ -146,35 +122,6 @@ def read_sources(names: Sequence[str], recipe: Recipe) -> list[Source]:
     if not sources:
         raise InputError("there is no continuous field to train on: classes and directions are not learned")
     return sources
-
-
-class TerrainMaps:
-    """The guides on whole grids, worked out once for each grid."""
-
-    def __init__(self, recipe: Recipe, predictors: Sequence[str]) -> None:
-        self.own = (
-            read_terrain(recipe.static, recipe.terrain_edition or LATEST_EDITION, predictors)
-            if recipe.terrain
-            else None
-        )
-        self._maps: dict[tuple[object, ...], np.ndarray | None] = {}
-
-    def on(self, grid: Grid, own: bool = True) -> np.ndarray | None:
-        """(guide, rows, columns), from the recipe's static files if `own`, else from the bundled terrain."""
-        if self.own is None:
-            return None
-        terrain = self.own if own else replace(self.own, height=None, land=None)
-        key = (*grid.key, terrain.height, terrain.land)
-        if key not in self._maps:
-            self._maps[key] = _whole(terrain, grid)
-        return self._maps[key]
-
-
-def _whole(terrain: Terrain, grid: Grid) -> np.ndarray | None:
-    if not terrain.reaches(grid):
-        return None
-    terrain.require_cover(grid)
-    return terrain.on(grid)
 
 
 def _copy(field: Field, recipe: Recipe) -> np.ndarray:

@@ -23,7 +23,8 @@ from climdown.simulation.residual import convection_residual
 from climdown.spacetime.refiners import PlainRefiner
 from climdown.spacetime.series import even_step
 from climdown.training.recipe import Recipe
-from climdown.training.sources import Source, common_window, mean_and_scale
+from climdown.training.sizing import common_window, mean_and_scale
+from climdown.training.sources import Source
 from climdown.training.stretches import Stretch, Stretches
 
 _CLIP_STEPS = 8
@@ -40,6 +41,8 @@ class SpacetimeTask:
     @staticmethod
     def settings(sources: Sequence[Source], recipe: Recipe) -> dict[str, Any]:
         names = list(dict.fromkeys(source.field.name for source in sources))
+        for source in sources:
+            even_step([source.field])
         shortest = min(len(source.values) for source in sources)
         steps = min(max((shortest // 2 - 1) // recipe.time_factor + 1, 2), _CLIP_STEPS)
         length = (steps - 1) * recipe.time_factor + 1
@@ -54,6 +57,7 @@ class SpacetimeTask:
         self.network, self.header, self.recipe, self.device = network, header, recipe, device
         self.factor, self.length = max(recipe.factors), (network.window[0] - 1) * recipe.time_factor + 1
         series = _together(sources, network.variables)
+        self.labels = [source.label for source in series[0]]
         steps = [
             even_step([s.field for s in own], {n: recipe.kinds_of(n) for n in network.variables}) for own in series
         ]
@@ -73,9 +77,7 @@ class SpacetimeTask:
         count = max(self.recipe.batch_cells // math.prod(self.network.window), 1)
         crops = [self._crop(rng, stretch) for stretch in self.train.draw(rng, count)]
         fine = np.stack([crop for crop in crops if crop.shape == crops[0].shape])
-        coarse = pool(fine[:, :, :: self.recipe.time_factor], self.factor)
-        if self.recipe.obs_noise:
-            coarse = coarse + self.recipe.obs_noise * rng.standard_normal(coarse.shape, "f4")
+        coarse = self._coarse(fine, rng)
         latent = self.network.encode(to_device(coarse, self.device))
 
         picks = [np.sort(rng.permutation(size)[:most]) for size, most in zip(fine.shape[2:], _ASKED, strict=True)]
@@ -99,10 +101,13 @@ class SpacetimeTask:
                 return self.network.refine(to_device(clip, self.device), times.tolist(), factor).cpu().numpy()
 
         ratios = np.sqrt(self._squared_errors(refine) / np.maximum(self.plain, 1e-300))
-        return dict(zip(self.network.variables, ratios.tolist(), strict=True))
+        return dict(zip(self.labels, ratios.tolist(), strict=True))
 
     def finish(self) -> None:
         return None
+
+    def _coarse(self, fine: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        return self.recipe.observed(pool(fine[..., :: self.recipe.time_factor, :, :], self.factor), rng)
 
     def _size(self, error: Tensor) -> Tensor:
         return error.square().mean() if self.recipe.loss == "l2" else error.abs().mean()
@@ -128,8 +133,8 @@ class SpacetimeTask:
         return np.roll(np.stack([values[:, window[0], window[1]] for values in stretch]), shifts, (2, 3))
 
     def _squared_errors(self, refine: Any) -> np.ndarray:
-        times, stride = np.arange(self.length) / self.recipe.time_factor, self.recipe.time_factor
-        errors = [refine(pool(fine[:, ::stride], self.factor), times, self.factor) - fine for fine in self.held_out]
+        times, rng = np.arange(self.length) / self.recipe.time_factor, np.random.default_rng(0)
+        errors = [refine(self._coarse(fine, rng), times, self.factor) - fine for fine in self.held_out]
         return np.asarray(sum(np.nansum(error.astype("f8") ** 2, (1, 2, 3)) for error in errors))
 
 

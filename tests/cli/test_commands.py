@@ -1,4 +1,5 @@
 import hashlib
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -138,7 +139,21 @@ def test_what_is_not_needed_is_not_imported(cli, arguments, heavy):
         "models",
         "models show",
         "models import",
+        "forecast",
+        "assimilate",
+        "simulate",
+        "simulate navier-stokes",
+        "simulate rayleigh-benard",
     ],
 )
 def test_help_has_an_example(cli, command):
     assert f"Example: climdown {command}" in cli(f"{command} --help").out
+
+
+def test_the_shell_completes_commands_and_options():
+    for words, expected in {"simulate r": "rayleigh-benard", "downscale --time-f": "--time-factor"}.items():
+        asked = {"_CLIMDOWN_COMPLETE": "complete_bash", "COMP_WORDS": f"climdown {words}", "COMP_CWORD": "2"}
+        done = subprocess.run(
+            [sys.executable, "-m", "climdown"], env=os.environ | asked, capture_output=True, text=True
+        )
+        assert done.stdout.split() == [expected]

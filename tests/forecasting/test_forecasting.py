@@ -11,9 +11,7 @@ from climdown.execution import marching
 def model(cli):
     cli("simulate navier-stokes --grid 16x16 --until 11 --samples 3 -o fine.nc")
     cli("simulate navier-stokes --grid 16x16 --until 6 --samples 2 --pool 2 -o coarse.nc")
-    Path("small.toml").write_text(
-        "steps = 30\nlearning_rate = 0.03\nbatch_cells = 128\nfactors = 2\n[network]\nwidth = 8\n"
-    )
+    Path("small.toml").write_text("steps = 30\nlearning_rate = 0.03\nbatch_cells = 128\n[network]\nwidth = 8\n")
     cli("train fine.nc --task forecast --factor 2 --recipe small.toml -o m.safetensors")
 
 
@@ -43,13 +41,23 @@ def test_gaps_stay_where_they_are(cli):
     assert gaps[:, :, 4:6, 6:8].all() and gaps.sum() == 6 * 2 * 4
 
 
+def test_a_finer_input_is_averaged_to_the_grid_that_the_model_knows(cli):
+    assert (
+        "another resolution"
+        in cli("forecast fine.nc --time 1970 1970-01-01T00:00:06 --model m.safetensors -o a.nc").err
+    )
+    cli("forecast coarse.nc --model m.safetensors --factor 2 -o b.nc")
+    xr.testing.assert_allclose(read("a.nc").vorticity[:, :2], read("b.nc").vorticity, atol=1e-5)
+
+
 def test_refusals(cli):
+    read("coarse.nc").isel(x=slice(4)).to_netcdf("half.nc")
     read("coarse.nc").isel(time=slice(3)).to_netcdf("short.nc")
     read("fine.nc").isel(time=slice(None, None, 2)).to_netcdf("slow.nc")
     for options, cause in {
         "short.nc --model m.safetensors": "starts from 5 steps",
         "slow.nc --model m.safetensors": "steps of 1s",
-        "fine.nc --model m.safetensors": "8 x 8 cells",
+        "half.nc --model m.safetensors": "8 x 8 cells",
         "coarse.nc --model dfno": "not `forecast`",
     }.items():
         cli.refuses(f"forecast {options} -o out.nc", cause)

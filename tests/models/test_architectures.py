@@ -65,6 +65,7 @@ def test_it_learns_is_stored_and_runs_from_the_command_line(cli, name):
         ("--arch cdanet --factor 2 --pde-weight 0.1", "--pde-weight needs"),
         ("--task forecast --factor 5", "whose sides the factor divides"),
         ("--task forecast --factor 2 --time 2020-06-01T00 2020-06-01T12", "steps in a row"),
+        ("--arch cdanet --time 2020-06-01T00 2020-06-01T00", "one time step"),
         ("--validation sample", "one trajectory"),
         ("--weight-noise -1", "not negative"),
     ],

@@ -27,6 +27,8 @@ class Forecaster(nn.Module):
     def forward(self, frames: Tensor, size: Size) -> Tensor:
         """(batch, steps in, rows, columns) to (batch, steps out, *size). Gaps count as the mean."""
         x = ((frames - self.mean) / self.scale).nan_to_num(0.0)
+        if self.layout.factor > 1:  # convolutions know one grid, where Fourier layers alone take any
+            x = resample(x, self.layout.window, self.layout.periodic)
         change, _ = self.pipeline(x, size)
         return (resample(x[:, -1:], size, self.layout.periodic) + change) * self.scale + self.mean
 
