@@ -40,9 +40,9 @@ class Study:
         """The output of that command. A run that was stopped goes on where it was."""
         path = self.work / name
         if not path.exists() or path.with_name(f"{name}.resume").exists():
-            began = time.monotonic()
+            began = time.process_time()
             self.climdown(*arguments, "--resume", "-o", path)
-            path.with_suffix(".seconds").write_text(f"{time.monotonic() - began:.0f}")
+            path.with_suffix(".seconds").write_text(f"{time.process_time() - began:.0f}")
         return path
 
     def train(self, name: str, recipe: str, *arguments: object) -> Path:
@@ -56,6 +56,7 @@ class Study:
         return dict(json.loads(self.climdown("evaluate", *arguments, *named, "--json"))["variables"])
 
     def minutes(self, model: str) -> str:
+        """Of processor time."""
         path = self.work / f"{model}.seconds"
         return f"{int(path.read_text()) / 60:.1f}" if path.exists() else ""
 

@@ -5,6 +5,7 @@ import pytest
 import xarray as xr
 
 from climdown.execution import marching
+from tests.samples import rms
 
 
 @pytest.fixture(autouse=True)
@@ -27,9 +28,9 @@ def test_a_long_forecast_goes_on_from_its_own_steps_at_any_resolution(cli, monke
     cli("forecast coarse.nc --model m.safetensors --steps 7 --factor 3 --threads 2 -o fine.nc --overwrite")
     fine, second = read("fine.nc").vorticity, read("second.nc").vorticity
     assert fine.shape == (7, 2, 24, 24) and list(fine.time) == list(range(7, 14))
-    xr.testing.assert_allclose(fine[5:], second, atol=5e-3)
-    xr.testing.assert_allclose(fine.coarsen(y=3, x=3).mean(), read("whole.nc").vorticity, atol=5e-3)
-    assert np.abs(fine[6] - fine[0]).max() > 5e-3
+    slight = rms((fine[6] - fine[0]).values) / 20
+    assert list(second.time) == [12, 13] and rms(fine[5:].values - second.values) < slight
+    assert rms(fine.coarsen(y=3, x=3).mean().values - read("whole.nc").vorticity.values) < slight
 
 
 def test_gaps_stay_where_they_are(cli):

@@ -101,7 +101,8 @@ def test_diffusion_members_have_the_detail_that_no_mean_can(cli):
     signs = np.random.default_rng(0).choice([-1, 1], (60, 8, 8))
     fine = 280 + 2 * weather((60, 16, 16), smooth=3) + 0.3 * np.kron(signs, [[1, -1], [-1, 1]]).astype("f4")
     dataset(time=range(60), tas=(fine, KELVIN)).to_netcdf("fine.nc")
-    Path("small.toml").write_text("steps = 150\nplace = false\nbatch_cells = 512\n[network]\nwidth = 12\nblocks = 1\n")
+    recipe = "steps = 200\nlearning_rate = 0.008\nplace = false\nbatch_cells = 512\n[network]\nwidth = 12\nblocks = 1\n"
+    Path("small.toml").write_text(recipe)
     cli("train fine.nc --arch specdfno-diff --factor 2 --recipe small.toml -o m.safetensors")
     coarse = xr.load_dataset("fine.nc").isel(time=slice(3)).coarsen(lat=2, lon=2).mean()
 

@@ -38,7 +38,7 @@ class KernelMixture(nn.Module):
 
 
 class SubPixel(nn.Module):
-    """At the layout's factor each part of a cell gets features of its own. Other grids interpolate those."""
+    """At the layout's factor each part of a cell gets features of its own. Other grids take a spline of those."""
 
     def __init__(self, layout: Layout, outputs: int) -> None:
         super().__init__()
@@ -48,4 +48,4 @@ class SubPixel(nn.Module):
     def forward(self, x: Tensor, size: Size) -> Tensor:
         cells = self.parts(x).movedim(1, -1).unflatten(-1, (self.factor, -1)).transpose(2, 3)
         fine = cells.reshape(len(x), x.shape[2] * self.factor, x.shape[3] * self.factor, -1).movedim(-1, 1)
-        return resample(F.silu(fine), size, self.periodic, "cubic")
+        return resample(F.silu(fine), size, self.periodic)
