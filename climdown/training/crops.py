@@ -135,9 +135,6 @@ class Cropper:
             quantity = replace(quantity, family=Family.OTHER)
         if signed and quantity.family in (Family.VELOCITY, Family.OTHER) and rng.random() < 0.5:
             fine, coarse = -fine, -coarse
-        # An oblong crop must turn with its batch.
-        if crop.quantity.family in self.recipe.upright and (not turned or len(set(fine.shape)) == 1):
-            return Crop(coarse, fine, guides, quantity)
         down, along = (slice(None, None, int(step)) for step in rng.choice([-1, 1], 2))
 
         def view(array: np.ndarray) -> np.ndarray:

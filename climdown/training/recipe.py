@@ -21,7 +21,6 @@ import numpy as np
 from climdown.errors import InputError
 from climdown.io.checkpoints import find_checkpoint
 from climdown.models.architectures import Role, find_architecture
-from climdown.variables.quantity import Family
 
 _log = logging.getLogger(__name__)
 FORMAT_VERSION = 1
@@ -76,7 +75,6 @@ class Recipe:
     obs_noise: float = 0.0
     weight_noise: float = 0.0
     augment: bool = False
-    upright: list[str] = field(default_factory=list)
     simulated_share: float = 0.0
     pretraining_share: float = 0.0
     place: bool = True
@@ -110,7 +108,6 @@ class Recipe:
             "every needs at least one interval": not self.every,
             "validation_share must lie between 0 and 0.5": not 0 < self.validation_share <= 0.5,
             "crop must be 8 or more, and batch_cells 64 or more": self.crop < 8 or self.batch_cells < 64,
-            f"upright takes families: {', '.join(Family)}": not set(self.upright) <= set(Family),
             "seed must not be negative": self.seed < 0,
             "bbox is [west, south, east, north]": self.bbox is not None and len(self.bbox) != 4,
             "time is [start, end]": self.time is not None and len(self.time) != 2,

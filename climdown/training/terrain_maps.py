@@ -26,7 +26,7 @@ class TerrainMaps:
         self._maps: dict[tuple[object, ...], np.ndarray | None] = {}
 
     def on(self, grid: Grid, own: bool = True) -> np.ndarray | None:
-        """(guide, rows, columns), from the recipe's static files if `own`, else from the bundled terrain."""
+        """(guide, rows, columns), from the recipe's static files if `own`, else from the default terrain."""
         if self.own is None:
             return None
         terrain = self.own if own else replace(self.own, height=None, land=None)
