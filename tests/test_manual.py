@@ -1,0 +1,77 @@
+"""Every `climdown` command in the manual is run, page by page, on small files of the names that it uses."""
+
+import re
+import shlex
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+
+from tests.samples import KELVIN, dataset, rotated, weather
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# Later options win, so these make each command small.
+SMALLER = {
+    "train": "--steps 1",
+    "simulate navier-stokes": "--grid 16x16 --until 12 --samples 2",
+    "simulate rayleigh-benard": "--grid 24x8 --until 6.4",
+    "evaluate .*--members": "--members 2",
+}
+NEEDS_MORE = "--scheduler|nvidia.safetensors|--install-completion"  # a cluster, NVIDIA's weights, the user's shell
+
+
+def commands(page):
+    text = page.read_text()
+    lines = [line for block in re.findall(r"```sh\n(.*?)```", text, re.DOTALL) for line in block.splitlines()]
+    lines += re.findall(r"\| `(climdown \w+ \w+\.nc[^`]*)` \|", text)
+    return [line for line in lines if line.startswith("climdown ") and not re.search(NEEDS_MORE, line)]
+
+
+def write_samples():
+    def series(hours, start):
+        ds = dataset(
+            43.125 + np.arange(16) / 4,
+            5.125 + np.arange(32) / 4,
+            hours,
+            tas=(280 + weather((len(hours), 16, 32)), KELVIN),
+        )
+        return ds.assign_coords(time=ds.time + (np.datetime64(start) - ds.time.values[0]))
+
+    short, local = series([0, 6, 12], "2024-01-01"), series(np.arange(31) * 24, "2019-03-01")
+    for folder in ("era5", "fine"):
+        Path(folder).mkdir()
+    files = {"era5": short, "era5/a": short, "in": short, "hourly": series(range(24), "2024-01-01"), "local": local}
+    files |= {"fine": local[{"time": slice(9)}], "fine/a": local, "coarse": local.coarsen(lat=4, lon=4).mean()}
+    files |= {"cordex": rotated(step=0.11), "other": dataset(44 + np.arange(9) / 9, 6 + np.arange(9) / 9)}
+    days = xr.date_range("2005-02-29", periods=3, calendar="360_day", use_cftime=True)
+    files["tas_HadGEM2"] = dataset(time=range(3)).assign_coords(time=days)
+    for name, ds in files.items():
+        ds.to_netcdf(f"{name}.nc")
+    Path("grid.txt").write_text("gridtype=lonlat\nxsize=9\nysize=9\nxfirst=6\nxinc=0.1\nyfirst=44\nyinc=0.1\n")
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if commands(page)], ids=lambda page: page.stem)
+def test_the_commands_of_a_page_work(cli, page):
+    write_samples()
+    if page.stem == "evaluating":  # it takes up where the pages before it left off
+        cli("train fine.nc --steps 1 -o local.safetensors")
+        cli("downscale in.nc --factor 2 -o out.nc")
+    for line in commands(page):
+        stages = line.replace("$SLURM_ARRAY_TASK_ID", "0").replace(" > ", " -o ").split(" | ")
+        for number, stage in enumerate(stages):  # a pipe goes through a file
+            words = shlex.split(stage, comments=True)[1:] + [f"pipe{number - 1}.nc"] * bool(number)
+            words += ["-o", f"pipe{number}.nc"] * (number < len(stages) - 1)
+            words += [w for name, more in SMALLER.items() if re.match(f"climdown {name}", stage) for w in more.split()]
+            cli(words + ["--overwrite"] * ("-o" in words))
+            assert "-o" not in words or "--shard" in words or Path(words[words.index("-o") + 1]).exists()
+
+
+@pytest.mark.parametrize("page", [*PAGES, ROOT / "weights" / "README.md"], ids=lambda page: page.stem)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        path = page.parent / target if target else page
+        assert path.exists()
+        titles = re.findall(r"(?m)^#+ (.*)", path.read_text()) if anchor else []
+        assert not anchor or anchor in [re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles]
