@@ -5,14 +5,13 @@ import pytest
 import xarray as xr
 
 from climdown.execution import marching
-from tests.samples import rms
 
 
 @pytest.fixture(autouse=True)
 def model(cli):
     cli("simulate navier-stokes --grid 16x16 --until 11 --samples 3 -o fine.nc")
     cli("simulate navier-stokes --grid 16x16 --until 6 --samples 2 --pool 2 -o coarse.nc")
-    Path("small.toml").write_text("steps = 30\nlearning_rate = 0.03\nbatch_cells = 128\n[network]\nwidth = 8\n")
+    Path("small.toml").write_text("steps = 30\nlearning_rate = 0.025\nbatch_cells = 128\n[network]\nwidth = 8\n")
     cli("train fine.nc --task forecast --factor 2 --recipe small.toml -o m.safetensors")
 
 
@@ -28,9 +27,9 @@ def test_a_long_forecast_goes_on_from_its_own_steps_at_any_resolution(cli, monke
     cli("forecast coarse.nc --model m.safetensors --steps 7 --factor 3 --threads 2 -o fine.nc --overwrite")
     fine, second = read("fine.nc").vorticity, read("second.nc").vorticity
     assert fine.shape == (7, 2, 24, 24) and list(fine.time) == list(range(7, 14))
-    slight = rms((fine[6] - fine[0]).values) / 20
-    assert list(second.time) == [12, 13] and rms(fine[5:].values - second.values) < slight
-    assert rms(fine.coarsen(y=3, x=3).mean().values - read("whole.nc").vorticity.values) < slight
+    xr.testing.assert_allclose(fine[5:], second, atol=5e-3)
+    xr.testing.assert_allclose(fine.coarsen(y=3, x=3).mean(), read("whole.nc").vorticity, atol=5e-3)
+    assert np.abs(fine[6] - fine[0]).max() > 5e-3
 
 
 def test_gaps_stay_where_they_are(cli):
