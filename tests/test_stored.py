@@ -4,12 +4,14 @@ import os
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 import xarray as xr
 
 from climdown.downscaling import planning
 from climdown.execution import running
 from climdown.io.checkpoints import bundled, find_checkpoint
+from climdown.models.architectures import Role, find_architecture
 
 STORED = Path(__file__).parent / "stored" / "format-1"
 
@@ -24,6 +26,16 @@ def test_checkpoints_give_what_they_gave_and_outputs_still_pass(cli, job, name):
     cli(f"check {name}.nc --against coarse.nc")
     assert "warning" not in cli(f"{job} coarse.nc --model {name}.safetensors -o out.nc").err
     xr.testing.assert_allclose(xr.load_dataset("out.nc").tas, xr.load_dataset(f"{name}.nc").tas, rtol=0, atol=2e-3)
+
+
+@pytest.mark.parametrize("name", sorted(path.stem for path in (STORED / "architectures").glob("*.safetensors")))
+def test_a_checkpoint_of_each_architecture_gives_what_it_gave(cli, name):
+    job = {Role.FORECAST: "forecast --steps 2", Role.CLIP: "downscale --time-factor 2"}.get(
+        find_architecture(name).role, "downscale"
+    )
+    given = "architectures/waves.nc --factor 1" if name == "fno" else "architectures/coarse-waves.nc --factor 2"
+    cli(f"{job} {given} --model architectures/{name}.safetensors -o out.nc")
+    np.testing.assert_allclose(xr.load_dataset("out.nc").w, np.load("architectures/results.npz")[name], atol=2e-3)
 
 
 def test_a_stopped_training_resumes_from_its_recipe(cli):
