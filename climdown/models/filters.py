@@ -15,6 +15,7 @@ from climdown.models.splines import gaussian_taps, spline_taps
 P = ParamSpec("P")
 T = TypeVar("T")
 
+_BLOCK = 32  # cells: a filter is a narrow band, so its matrix is applied in pieces of this many rows
 _FILL_TAPS = tuple(np.exp(-1.5 * np.abs(np.arange(-5, 6))))
 
 
@@ -60,14 +61,31 @@ def gradient(field: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _filter(field: Tensor, taps: tuple[float, ...], ramps: bool, margin: int = 0) -> Tensor:
-    down, along = (_matrix(size, taps, ramps, margin, field.device) for size in field.shape[-2:])
-    return down @ (field @ along.T)
+    down, along = (_blocks(size, taps, ramps, margin, field.device) for size in field.shape[-2:])
+    rows = field.flatten(0, -2)
+    field = _joined([rows[:, cells] @ block.T for cells, block in along], -1).unflatten(0, field.shape[:-1])
+    return _joined([block @ field[..., cells, :] for cells, block in down], -2)
+
+
+def _joined(parts: list[Tensor], axis: int) -> Tensor:
+    return parts[0] if len(parts) == 1 else torch.cat(parts, axis)
 
 
 @constant
-def _matrix(size: int, taps: tuple[float, ...], ramps: bool, margin: int, device: torch.device) -> Tensor:
-    """Beyond the edges the field is mirrored; with `ramps`, through the edge value, so slopes go on."""
+def _blocks(
+    size: int, taps: tuple[float, ...], ramps: bool, margin: int, device: torch.device
+) -> list[tuple[slice, Tensor]]:
+    """The filter's matrix in runs of rows, each with the columns that are not zero there.
+
+    Beyond the edges the field is mirrored; with `ramps`, through the edge value, so slopes go on.
+    """
     reach = len(taps) // 2 + margin
     padded = np.pad(np.eye(size), ((reach, reach), (0, 0)), "reflect", reflect_type="odd" if ramps else "even")
-    matrix = sum(tap * padded[i : i + size + 2 * margin] for i, tap in enumerate(taps))
-    return torch.tensor(matrix, dtype=torch.float32, device=device)
+    matrix = np.asarray(sum(tap * padded[i : i + size + 2 * margin] for i, tap in enumerate(taps)))
+    side = _BLOCK if device.type == "cpu" and size > 2 * _BLOCK else len(matrix)
+    blocks = []
+    for start in range(0, len(matrix), side):
+        used = np.flatnonzero(matrix[start : start + side].any(0))
+        cells = slice(int(used[0]), int(used[-1]) + 1)
+        blocks.append((cells, torch.tensor(matrix[start : start + side, cells], dtype=torch.float32, device=device)))
+    return blocks
