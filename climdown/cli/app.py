@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import os
 import signal
 import sys
@@ -27,6 +28,8 @@ from climdown.cli import (
 )
 from climdown.errors import InputError, RunError
 from climdown.version import __version__
+
+_ALLOCATIONS_BETWEEN_COLLECTIONS = 20_000
 
 app = typer.Typer(
     name="climdown",
@@ -93,7 +96,11 @@ def run(arguments: Sequence[str]) -> int:
 def main() -> NoReturn:
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, _stop)
-    sys.exit(run(sys.argv[1:]))
+    # The collector would walk torch's objects again and again while they are imported, and once more at exit.
+    gc.set_threshold(_ALLOCATIONS_BETWEEN_COLLECTIONS)
+    code = run(sys.argv[1:])
+    gc.freeze()
+    sys.exit(code)
 
 
 def _stop(number: int, _: FrameType | None) -> None:

@@ -28,7 +28,7 @@ from climdown.io.selecting import Field, Selection, select
 from climdown.io.static import Static, check_terrain_options, read_terrain, static_label
 from climdown.io.target_grids import read_target
 from climdown.models.architectures import Role, find_architecture
-from climdown.physics.terrain import Terrain
+from climdown.physics.terrain import Terrain, read_ahead
 from climdown.variables.extremes import Group, find_ordered, joint_groups, single_groups
 from climdown.variables.quantity import Kind
 
@@ -127,6 +127,8 @@ def plan_downscaling(ds: xr.Dataset, selection: Selection, request: Request) -> 
 
 def _terrain(checkpoint: Checkpoint, request: Request) -> Terrain | None:
     header = checkpoint.header
+    if request.terrain and not request.static and header.architecture == DEFAULT_MODEL:
+        read_ahead(header.terrain_edition)  # while torch is imported
     role = find_architecture(header.architecture).role
     if role is Role.CLIP:
         raise InputError(

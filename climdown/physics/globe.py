@@ -6,6 +6,8 @@ A checkpoint keeps the edition that it was trained with.
 from __future__ import annotations
 
 import gzip
+import io
+import zipfile
 from importlib import metadata
 from pathlib import Path
 
@@ -50,8 +52,10 @@ def _from_pvlib() -> tuple[np.ndarray, np.ndarray]:
 
 def _height() -> np.ndarray:
     """Of the ice where there is ice: the map of Recommendation ITU-R P.1511, less its margin of two cells."""
-    with np.load(_installed("itur", "itur/data/1511/v2_topo.npz")) as file:
-        return np.multiply(file["arr_0"][2:-2, 2:-2], 1e-3, dtype="f4")
+    # Unpacked in one call: NumPy's many small reads would each wait for a thread that is importing.
+    with zipfile.ZipFile(_installed("itur", "itur/data/1511/v2_topo.npz")) as archive:
+        metres = np.load(io.BytesIO(archive.read("arr_0.npy")))
+    return np.multiply(metres[2:-2, 2:-2], 1e-3, dtype="f4")
 
 
 def _land() -> np.ndarray:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import threading
 from dataclasses import dataclass, field
 from functools import cache
@@ -115,6 +116,16 @@ class Terrain:
                     own = _default(self.edition)[index]
             layers.append(np.zeros(shape, "f4") if own is None else own.on(target, rows, columns))
         return np.stack(layers)
+
+
+def read_ahead(edition: int) -> None:
+    """Begin to read the default maps on another thread. A failure shows when they are used."""
+
+    def read() -> None:
+        with _loading, contextlib.suppress(Exception):
+            _default(edition)
+
+    threading.Thread(target=read).start()
 
 
 @cache
