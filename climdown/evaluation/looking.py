@@ -56,9 +56,8 @@ def look(
 
 def _panel(role: str, field: Field, step: int) -> tuple[str, Panel]:
     index = [step if field.time and axis == 0 else 0 for axis in range(field.variable.ndim - 2)]
-    when = (
-        f", {field.time.units.format(field.time.seconds[step])}"
-        if field.time and field.time.dated
-        else f", step {step}" * bool(field.time)
-    )
+    when = f", step {step}" * bool(field.time)
+    if field.time and field.time.dated:
+        whole, fraction = divmod(round(field.time.seconds[step], 3), 1)  # simulations step in parts of a second
+        when = f", {field.time.units.format(whole)}" + f" + {fraction:.3g} s" * bool(fraction)
     return f"{role}{when}", (field.grid, load(field.variable[tuple(index)]).astype("f4"))
