@@ -6,6 +6,7 @@ import contextlib
 import re
 import threading
 from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from typing import TypeVar
 
 import numpy as np
@@ -16,6 +17,7 @@ from climdown.errors import InputError, RunError
 T = TypeVar("T")
 
 _CPU_BATCH_BYTES = 96 << 20  # small batches stay in the processor's cache
+_bfloat16 = ContextVar("bfloat16", default=False)
 
 
 def choose_device(name: str, worker: int = 0) -> torch.device:
@@ -32,13 +34,26 @@ def choose_device(name: str, worker: int = 0) -> torch.device:
 
 
 def mixed_precision(device: torch.device) -> contextlib.AbstractContextManager[object]:
-    """Half precision for the layers within, on CUDA alone."""
-    return torch.autocast("cuda", torch.float16) if device.type == "cuda" else contextlib.nullcontext()
+    """Half precision for the layers within: on CUDA, and on a CPU within `allowing_bfloat16`."""
+    if device.type == "cuda":
+        return torch.autocast("cuda", torch.float16)
+    return torch.autocast("cpu", torch.bfloat16) if _bfloat16.get() else contextlib.nullcontext()
 
 
 def full_precision(device: torch.device) -> contextlib.AbstractContextManager[object]:
     """Undo `mixed_precision` for the layers within."""
-    return torch.autocast("cuda", enabled=False) if device.type == "cuda" else contextlib.nullcontext()
+    reduced = device.type == "cuda" or _bfloat16.get()
+    return torch.autocast(device.type, enabled=False) if reduced else contextlib.nullcontext()
+
+
+@contextlib.contextmanager
+def allowing_bfloat16(allowed: bool) -> Iterator[None]:
+    """For training. Results stay in float32, since bfloat16's rounding would set kelvin and Celsius apart."""
+    token = _bfloat16.set(allowed)
+    try:
+        yield
+    finally:
+        _bfloat16.reset(token)
 
 
 @contextlib.contextmanager

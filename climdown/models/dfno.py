@@ -34,10 +34,10 @@ class Prediction(NamedTuple):
 
 
 class ResidualBlock(nn.Module):
-    def __init__(self, width: int) -> None:
+    def __init__(self, width: int, thin: bool = False) -> None:
         super().__init__()
         self.first = nn.Conv2d(width, width, 3, padding=1)
-        self.second = nn.Conv2d(width, width, 3, padding=1)
+        self.second = nn.Conv2d(width, width, 1) if thin else nn.Conv2d(width, width, 3, padding=1)
 
     def forward(self, x: Tensor) -> Tensor:
         return self.second(self.first(x).relu_()).add_(x)
@@ -62,18 +62,21 @@ class DFNO(nn.Module):
         predictors: Sequence[str] = (),
         specialists: Sequence[str] = (),
         terrain_bound: Sequence[str] = (),
+        thin_blocks: int = 0,
     ) -> None:
         super().__init__()
         self.families, self.predictors = list(families), list(predictors)
         self.stem = nn.Conv2d(CHANNELS + CHANNELS_PER_PREDICTOR * len(predictors), width, 3, padding=1)
         self.family = nn.Embedding(len(families), width)
-        self.blocks = nn.Sequential(*(ResidualBlock(width) for _ in range(blocks)))
+        self.blocks = nn.Sequential(*(ResidualBlock(width, i >= blocks) for i in range(blocks + thin_blocks)))
         self.fourier = nn.Sequential(*(FourierLayer(width, fourier_channels) for _ in range(fourier_layers)))
         self.head = nn.Linear(width, sum(_HEAD) + len(predictors))
         for parameter in (self.family.weight, self.head.weight, self.head.bias):
             nn.init.zeros_(parameter)
         sizes = width, blocks, fourier_layers, fourier_channels
-        self.specialists = nn.ModuleDict({name: DFNO(families, *sizes, predictors) for name in specialists})
+        self.specialists = nn.ModuleDict(
+            {name: DFNO(families, *sizes, predictors, thin_blocks=thin_blocks) for name in specialists}
+        )
         self._served = [self.families.index(name) for name in specialists]
         self._bound = [self.families.index(name) for name in terrain_bound]
         self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]

@@ -14,14 +14,18 @@ from climdown.models.interpolator import Guess
 from climdown.models.motion import Motion
 from climdown.physics.clips import AFTER, BEFORE, FRAMES, Clips
 from climdown.physics.sun import HARMONICS, daylight_harmonics, lagged, sun_position
-from climdown.variables.quantity import Family, Quantity
+from climdown.variables.quantity import Family, Quantity, Variety
 
 _TIDE = 116 / 101325  # the semidiurnal tide at the equator, as a share of the pressure, and its phase
 _TIDE_PHASE = np.deg2rad(158)
 _LAG_HOURS = 2.5
 _RIDGE = (0.01, 0.03)  # on the size and the phase of the daily cycle
 # Weights of the day's wave, its shape, its phase, the bend and the fading: rounded least squares on hourly ERA5.
-_WEIGHTS = {Family.TEMPERATURE: (1.0, 0.65, 0.45, 0.85, 0.3), Family.PRESSURE: (0.85, 0.0, 0.5, 0.8, 0.0)}
+_WEIGHTS: dict[str, tuple[float, ...]] = {
+    Family.TEMPERATURE: (1.0, 0.65, 0.45, 0.85, 0.3),
+    Variety.DEW_POINT: (0.8, 0.45, 0.45, 0.8, 0.6),
+    Family.PRESSURE: (0.85, 0.0, 0.5, 0.8, 0.0),
+}
 _OTHER_WEIGHTS = (0.45, 0.1, 0.3, 0.55, 0.65)
 _LIMIT = 6.0
 
@@ -58,7 +62,8 @@ def first_guess(clips: Clips, device: torch.device, families: Sequence[str] = tu
     pressure = (before + (offset / unit)[:, 0]).abs()[:, None] * (quantity.family is Family.PRESSURE)
     bends = raw_bends - pressure * cycle_bends[:, 3]
     size, phase, fit = _fit_cycle(bends, cycle_bends[:, 0] + cycle_bends[:, 1], cycle_bends[:, 2])
-    day_weight, shape_weight, phase_weight, bend_weight, fading_weight = _WEIGHTS.get(quantity.family, _OTHER_WEIGHTS)
+    family = quantity.family_index(families)
+    day_weight, shape_weight, phase_weight, bend_weight, fading_weight = _WEIGHTS.get(families[family], _OTHER_WEIGHTS)
     bends = bends - size * (cycle_bends[:, 0] + shape_weight * cycle_bends[:, 1]) - phase * cycle_bends[:, 2]
     first, second = bends[:, BEFORE - 1 : BEFORE], bends[:, AFTER - 1 : AFTER]
     first, second = (
@@ -138,7 +143,7 @@ def first_guess(clips: Clips, device: torch.device, families: Sequence[str] = tu
         torch.stack(steady, 1).clamp_(-_LIMIT, _LIMIT) * valid[:, None],
         changing.clamp_(-_LIMIT, _LIMIT).mul_(valid[:, None, None]),
         fractions,
-        torch.full((len(x),), quantity.family_index(families), device=device),
+        torch.full((len(x),), family, device=device),
         to_device(setting.astype("f4"), device),
     )
 

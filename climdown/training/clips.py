@@ -243,5 +243,5 @@ def _vary(rng: np.random.Generator, lesson: Lesson) -> Lesson:
     if rng.random() < 0.3:
         clips = replace(clips, terrain=None)
     if rng.random() < 0.1 and clips.quantity.family is not Family.PRESSURE:
-        clips = replace(clips, quantity=replace(clips.quantity, family=Family.OTHER))
+        clips = replace(clips, quantity=clips.quantity.unnamed())
     return Lesson(clips, truth, lesson.area[flips])

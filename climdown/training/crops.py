@@ -132,7 +132,7 @@ class Cropper:
         elif rng.random() < _NO_TERRAIN_SHARE:
             guides = None
         if rng.random() < _UNKNOWN_FAMILY_SHARE:
-            quantity = replace(quantity, family=Family.OTHER)
+            quantity = quantity.unnamed()
         if signed and quantity.family in (Family.VELOCITY, Family.OTHER) and rng.random() < 0.5:
             fine, coarse = -fine, -coarse
         down, along = (slice(None, None, int(step)) for step in rng.choice([-1, 1], 2))

@@ -25,6 +25,7 @@ from climdown.training.place import fit_place
 from climdown.training.recipe import Recipe
 from climdown.training.sizing import common_window
 from climdown.training.sources import Part, Source
+from climdown.training.teacher import load_teacher
 from climdown.training.terrain_maps import TerrainMaps
 from climdown.variables.quantity import Family
 
@@ -62,6 +63,7 @@ class DownscaleTask:
         device: torch.device,
     ) -> None:
         self.network, self.header, self.recipe, self.device = network, header, recipe, device
+        self.teacher = load_teacher(recipe, network.predictors, device)
         pairs: dict[Source, np.ndarray] = {}
         if recipe.coarse:
             pairs, factor = read_pairs(sources, recipe)
@@ -88,7 +90,13 @@ class DownscaleTask:
         usable = size.flatten() > 1e-25
         size = size.clamp_min(1e-25)
         error = outcome.error / size
-        cost = error.square().mean((1, 2, 3)) if self.recipe.loss == "l2" else error.abs().mean((1, 2, 3)).square()
+        cost = self._cost(error)
+        if self.teacher:
+            with torch.no_grad():
+                taught = self.run(crops, factor, self.teacher).error / size
+            shares = cost.new_tensor([self.recipe.truth_share_of(crop.quantity) for crop in crops])
+            # The teacher's own cost has no gradient; it keeps each crop's weight under the logarithm.
+            cost = torch.lerp(self._cost(error - taught) + self._cost(taught), cost, shares)
         if self.recipe.constraint == "soft":
             cost = cost + _SOFT_WEIGHT * (outcome.drift / size).square().mean((1, 2, 3))
         # The logarithm makes each crop count by its relative gain, whatever its units and smoothness.
@@ -107,7 +115,8 @@ class DownscaleTask:
     def finish(self) -> tuple[dict[str, np.ndarray], dict[str, float]] | None:
         return fit_place(self) if self.recipe.place else None
 
-    def run(self, crops: Sequence[Crop], factor: int) -> Outcome:
+    def run(self, crops: Sequence[Crop], factor: int, teacher: DFNO | None = None) -> Outcome:
+        network = teacher or self.network
         coarse, fine = (
             to_device(np.stack([getattr(crop, key) for crop in crops]), self.device) for key in ("coarse", "fine")
         )
@@ -115,11 +124,11 @@ class DownscaleTask:
         if known is not None:
             maps = np.stack([np.zeros_like(known) if crop.guides is None else crop.guides for crop in crops])
             guides = Guides.of(to_device(maps, self.device), (factor, factor))
-        families = [crop.quantity.family_index(self.network.families) for crop in crops]
+        families = [crop.quantity.family_index(network.families) for crop in crops]
         zero = torch.tensor([crop.quantity.zero for crop in crops], dtype=torch.float32, device=self.device)
         fields = Fields(coarse, coarse.isfinite(), torch.tensor(families), zero)
-        fields = replace(fields, truth=fine) if self.network.training else fields
-        detail, spread, own_loss = self.network(fields, guides, (factor, factor))
+        fields = replace(fields, truth=fine) if network.training else fields
+        detail, spread, own_loss = network(fields, guides, (factor, factor))
 
         truth, parent = split_cells(fine, (factor, factor)), coarse[..., None]
         valid = (truth + parent).isfinite()
@@ -149,6 +158,9 @@ class DownscaleTask:
         factor = self.factor, self.factor
         error = plain_detail("bicubic", coarse, factor) + (coarse[..., None] - split_cells(fine, factor).numpy())
         return float(np.nansum(error.astype("f8") ** 2))
+
+    def _cost(self, error: Tensor) -> Tensor:
+        return error.square().mean((1, 2, 3)) if self.recipe.loss == "l2" else error.abs().mean((1, 2, 3)).square()
 
     def _held_out(self, part: Part) -> list[Crop]:
         steps, layers, height, _ = part.values.shape

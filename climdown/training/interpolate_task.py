@@ -13,13 +13,13 @@ from climdown.errors import InputError
 from climdown.io.checkpoints import Header
 from climdown.models.constraints import constrain
 from climdown.models.devices import to_device
-from climdown.models.interpolator import Interpolator
+from climdown.models.interpolator import Guess, Interpolator
 from climdown.physics.first_guess import first_guess
 from climdown.training.clips import Lesson, Series, draw_real, draw_simulated, require_series
 from climdown.training.recipe import Recipe
 from climdown.training.sources import Part, Source
 from climdown.training.terrain_maps import TerrainMaps
-from climdown.variables.quantity import Family
+from climdown.variables.quantity import Family, Variety
 
 _SOURCES_IN_A_STEP = 3
 _STEPS_FOR_A_TIME_SPLIT = 48
@@ -31,7 +31,7 @@ class InterpolateTask:
 
     @staticmethod
     def settings(sources: Sequence[Source], recipe: Recipe) -> dict[str, Any]:
-        return {"families": [str(family) for family in Family]}
+        return {"families": [str(family) for family in (*Family, Variety.DEW_POINT)]}
 
     def __init__(
         self,
@@ -64,13 +64,17 @@ class InterpolateTask:
             if progress < self.recipe.pretraining_share or rng.random() < self.recipe.simulated_share:
                 lesson = draw_simulated(rng, self.patterns[rng.integers(len(self.patterns))], cells)
             else:
-                lesson = draw_real(
-                    rng, *self.parts[rng.choice(len(weights), p=weights / weights.sum())], cells, self.recipe
-                )
-            error, plain = self._errors(lesson)
+                series, part = self.parts[rng.choice(len(weights), p=weights / weights.sum())]
+                lesson = draw_real(rng, series, part, cells, self.recipe)
+            guess = first_guess(lesson.clips, self.device, self.network.families)
+            error, plain = _compare(self.network(guess), guess, lesson)
             size = plain.square().mean().sqrt()
             error = error / size.clamp_min(1e-20)
-            cost = error.square().mean() if self.recipe.loss == "l2" else error.abs().mean().square()
+            cost = self._cost(error)
+            truth_share = self.recipe.truth_share_of(lesson.clips.quantity)
+            if truth_share < 1:  # the first guess is the teacher
+                taught = _compare(guess.value(), guess, lesson)[0] / size.clamp_min(1e-20)
+                cost = torch.lerp(self._cost(error - taught) + self._cost(taught), cost, truth_share)
             costs.append(((cost + 0.05).log() if self.recipe.relative else cost) * (size > 1e-20))
         return torch.stack(costs).mean()
 
@@ -83,31 +87,38 @@ class InterpolateTask:
         return None
 
     def _errors(self, lesson: Lesson) -> tuple[Tensor, Tensor]:
-        """Of the network and of the plain method, weighted by the root of each cell's area, and 0 where missing."""
         guess = first_guess(lesson.clips, self.device, self.network.families)
-        truth, quantity = to_device(lesson.truth, self.device), lesson.clips.quantity
-        result, plain = self.network(guess), guess.linear
-        if lesson.clips.averaged:
-            parts = truth.shape[1]
-            early, late = result.chunk(2)
-            result, plain = torch.cat([early, late[:, parts % 2 :]], 1), truth.mean(1, keepdim=True)
-        valid = (result + truth + plain).isfinite()
-        valid = valid & valid.all(1, keepdim=True) if lesson.clips.averaged else valid
-        result, truth, plain = (torch.where(valid, x, 0) for x in (result, truth, plain))
-        if lesson.clips.averaged:
-            unit = plain.abs().max().clamp_min(1e-20)
-            mean, share = (
-                plain[:, :1].movedim(1, -1) / unit,
-                torch.full((1, parts), 1 / parts, device=self.device),
+        return _compare(self.network(guess), guess, lesson)
+
+    def _cost(self, error: Tensor) -> Tensor:
+        return error.square().mean() if self.recipe.loss == "l2" else error.abs().mean().square()
+
+
+def _compare(result: Tensor, guess: Guess, lesson: Lesson) -> tuple[Tensor, Tensor]:
+    """The errors of `result` and of the plain method, weighted by the root of each cell's area, and 0 where missing."""
+    truth, quantity = to_device(lesson.truth, result.device), lesson.clips.quantity
+    plain = guess.linear
+    if lesson.clips.averaged:
+        parts = truth.shape[1]
+        early, late = result.chunk(2)
+        result, plain = torch.cat([early, late[:, parts % 2 :]], 1), truth.mean(1, keepdim=True)
+    valid = (result + truth + plain).isfinite()
+    valid = valid & valid.all(1, keepdim=True) if lesson.clips.averaged else valid
+    result, truth, plain = (torch.where(valid, x, 0) for x in (result, truth, plain))
+    if lesson.clips.averaged:
+        unit = plain.abs().max().clamp_min(1e-20)
+        mean, share = (
+            plain[:, :1].movedim(1, -1) / unit,
+            torch.full((1, parts), 1 / parts, device=result.device),
+        )
+        result = (
+            constrain(result.movedim(1, -1) / unit - mean, mean, share, 0 if quantity.lower == 0 else -np.inf).movedim(
+                -1, 1
             )
-            result = (
-                constrain(
-                    result.movedim(1, -1) / unit - mean, mean, share, 0 if quantity.lower == 0 else -np.inf
-                ).movedim(-1, 1)
-                * unit
-            )
-        weight = to_device(np.sqrt(lesson.area), self.device)
-        return (result - truth) * weight, (plain - truth) * weight
+            * unit
+        )
+    weight = to_device(np.sqrt(lesson.area), result.device)
+    return (result - truth) * weight, (plain - truth) * weight
 
 
 def _validation_lesson(series: Series, part: Part) -> Lesson | None:

@@ -16,6 +16,7 @@ import torch
 from climdown.errors import InputError, RunError
 from climdown.io.checkpoints import Header, find_checkpoint, save_checkpoint
 from climdown.io.networks import perturb, stored_tensor
+from climdown.models.devices import allowing_bfloat16
 from climdown.training.optimiser import Optimiser
 from climdown.training.ranks import Ranks
 from climdown.training.recipe import Recipe
@@ -105,7 +106,7 @@ class Trainer:
         status = self.status
         status.step += 1
         rng = np.random.default_rng([self.recipe.seed, status.step, self.ranks.rank])
-        with self._noisy(rng.spawn(1)[0]):
+        with self._noisy(rng.spawn(1)[0]), allowing_bfloat16(self.recipe.bfloat16):
             loss = self.task.loss(rng, status.progress)
             if loss.requires_grad:  # a batch may meet none of the weights that are trained
                 (loss * _LOSS_SCALE).backward()

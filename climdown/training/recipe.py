@@ -21,6 +21,7 @@ import numpy as np
 from climdown.errors import InputError
 from climdown.io.checkpoints import find_checkpoint
 from climdown.models.architectures import Role, find_architecture
+from climdown.variables.quantity import Family, Quantity, Variety
 
 _log = logging.getLogger(__name__)
 FORMAT_VERSION = 1
@@ -84,8 +85,12 @@ class Recipe:
     constraint: Literal["softmax", "additive", "multiplicative", "soft", "none"] = "softmax"
     loss: Literal["l1", "l2"] = "l2"
     relative: bool = True
+    teacher: str | None = None
+    truth_share: float = 1.0
+    family_truth_shares: dict[str, float] = field(default_factory=dict)
     pde_weight: float | None = None
     optimiser: Literal["muon", "adam"] = "muon"
+    bfloat16: bool = False
     steps: int | None = None
     minutes: float | None = None
     learning_rate: float = 2e-3
@@ -99,6 +104,7 @@ class Recipe:
         positive = {"steps": self.steps, "minutes": self.minutes, "learning_rate": self.learning_rate}
         levels = {"obs_noise": self.obs_noise, "weight_noise": self.weight_noise, "pde_weight": self.pde_weight or 0}
         least = 1 if self.task == "forecast" else 2
+        shares, names = (self.truth_share, *self.family_truth_shares.values()), (*Family, *Variety)
         wrong = {
             **{f"{key} must be above 0": value is not None and not value > 0 for key, value in positive.items()},
             **{f"{key} must be finite and not negative": not 0 <= value < math.inf for key, value in levels.items()},
@@ -107,6 +113,12 @@ class Recipe:
             "pools must be whole numbers of 1 or more": min(self.pools, default=0) < 1,
             "every needs at least one interval": not self.every,
             "validation_share must lie between 0 and 0.5": not 0 < self.validation_share <= 0.5,
+            "truth_share must be a number from 0 to 1": not all(
+                isinstance(s, int | float) and 0 <= s <= 1 for s in shares
+            ),
+            f"family_truth_shares takes these names: {', '.join(names)}": not set(self.family_truth_shares)
+            <= set(names),
+            "a teacher counts only with a truth_share below 1": self.teacher is not None and not self.taught,
             "crop must be 8 or more, and batch_cells 64 or more": self.crop < 8 or self.batch_cells < 64,
             "seed must not be negative": self.seed < 0,
             "bbox is [west, south, east, north]": self.bbox is not None and len(self.bbox) != 4,
@@ -115,6 +127,15 @@ class Recipe:
         }
         if message := next((message for message, broken in wrong.items() if broken), None):
             raise InputError(message)
+
+    @property
+    def taught(self) -> bool:
+        """Whether any of the loss comes from a teacher."""
+        return any(share != 1 for share in (self.truth_share, *self.family_truth_shares.values()))
+
+    def truth_share_of(self, quantity: Quantity) -> float:
+        shares = self.family_truth_shares
+        return shares.get(quantity.variety or "", shares.get(quantity.family, self.truth_share))
 
     def rule_for(self, file: str, variable: str) -> Rule:
         return next((rule for rule in self.rules if fnmatch.fnmatchcase(f"{file}:{variable}", rule.match)), Rule("*"))
@@ -155,8 +176,9 @@ def read_recipe(path: Path | None, overrides: Mapping[str, Any]) -> Recipe:
             values[key] = [str(path.parent / name) for name in _convert(key, values[key], list[str])]
         if isinstance(values.get("mask"), str):
             values["mask"] = str(path.parent / values["mask"])
-        if isinstance(values.get("init"), str) and (path.parent / values["init"]).is_file():
-            values["init"] = str(path.parent / values["init"])
+        for key in ("init", "teacher"):
+            if isinstance(values.get(key), str) and (path.parent / values[key]).is_file():
+                values[key] = str(path.parent / values[key])
     values |= overrides
     return _build(Recipe, _defaults(values) | values)
 

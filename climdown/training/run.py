@@ -103,6 +103,8 @@ def _starting_point(recipe: Recipe) -> tuple[Architecture, Checkpoint | None]:
         "--static": (recipe.static, (Role.GUIDED, Role.INTERPOLATE)),
         "--obs-noise": (recipe.obs_noise, (Role.GUIDED, Role.FIELD, Role.CLIP, Role.FORECAST)),
         "--pde-weight": (recipe.pde_weight, (Role.CLIP,)),
+        "teacher": (recipe.teacher, (Role.GUIDED,)),
+        "truth_share": (recipe.taught, (Role.GUIDED, Role.INTERPOLATE)),
     }.items():
         if given and role not in roles:
             raise InputError(f"{option} does not serve the architecture {name}; leave it out")
@@ -120,5 +122,5 @@ def _without_folders(recipe: Recipe) -> dict[str, Any]:
     lists = {
         key: sorted({Path(name).name for name in getattr(recipe, key)})[:20] for key in ("fine", "coarse", "static")
     }
-    single = {key: Path(name).name for key in ("init", "mask") if (name := getattr(recipe, key))}
+    single = {key: Path(name).name for key in ("init", "teacher", "mask") if (name := getattr(recipe, key))}
     return asdict(replace(recipe, **lists, **single))  # type: ignore[arg-type]

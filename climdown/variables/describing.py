@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from climdown.variables.quantity import Family, Kind, Quantity
+from climdown.variables.quantity import Family, Kind, Quantity, Variety
 
 # Each family: its usual short names, and words in a standard or long name.
 _FAMILIES = {
@@ -33,6 +33,14 @@ _FAMILIES = {
     Family.MOISTURE: (
         r"q|q2|r|r2|rh2?m?|hu[rs]s?|qvapor|tcwv?|prw|pwat",
         r"humidity|mixing ratio|water vapou?r|precipitable",
+    ),
+}
+_VARIETIES = {
+    Family.TEMPERATURE: (Variety.DEW_POINT, r"2d|d2m?|td2?|tdps|td_2m|dpt", r"dew ?-?point"),
+    Family.VELOCITY: (
+        Variety.SURFACE_WIND,
+        r"[uv]as|[uv]_?10[mn]?|10[uv]",
+        r"\b10 ?-?m(et(re|er)s?)?\b.*wind|surface wind",
     ),
 }
 _TEMPERATURE_UNITS = r"k|kelvin|°? ?[cf]|deg(rees?)?[ ._]*(k|c|f|kelvin|celsius|fahrenheit)|celsius|fahrenheit"
@@ -80,7 +88,8 @@ def describe(name: str, variable: xr.Variable) -> Quantity:
 
     family = _family(short, units, words)
     if re.search(_SIGNED, words) or family in (Family.TEMPERATURE, Family.VELOCITY, Family.PRESSURE):
-        return Quantity(family=family if family not in (Family.PRECIPITATION, Family.SUNSHINE) else Family.OTHER)
+        family = family if family not in (Family.PRECIPITATION, Family.SUNSHINE) else Family.OTHER
+        return Quantity(family=family, variety=_variety(family, short, words))
     upper = math.inf
     if units in ("%", "percent", "percentage"):
         upper = 100
@@ -104,6 +113,13 @@ def _family(short: str, units: str, words: str) -> Family:
             if re.fullmatch(names, short) if by_name else re.search(phrases, words):
                 return family
     return Family.OTHER
+
+
+def _variety(family: Family, short: str, words: str) -> Variety | None:
+    if family not in _VARIETIES:
+        return None
+    variety, names, phrases = _VARIETIES[family]
+    return variety if re.fullmatch(names, short) or re.search(phrases, words) else None
 
 
 def _is_category(short: str, units: str, variable: xr.Variable, sample: np.ndarray) -> bool:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import StrEnum
 
 
@@ -29,6 +29,13 @@ class Family(StrEnum):
     SUNSHINE = "sunshine"  # shortwave radiation: zero at night
 
 
+class Variety(StrEnum):
+    """A part of a family, which a network may tell from the rest."""
+
+    DEW_POINT = "dew point"  # whose daily cycle is less sure than the air's
+    SURFACE_WIND = "surface wind"  # which follows terrain, as wind aloft does not
+
+
 @dataclass(frozen=True)
 class Quantity:
     """A variable's meaning. `lower` and `upper` are physical bounds; `period` is a direction's full turn."""
@@ -38,6 +45,7 @@ class Quantity:
     lower: float = -math.inf
     upper: float = math.inf
     period: float = 360.0
+    variety: Variety | None = None
 
     @property
     def zero(self) -> float:
@@ -47,5 +55,9 @@ class Quantity:
         return self.lower if self.lower > -math.inf else math.nan
 
     def family_index(self, families: Sequence[str]) -> int:
-        """Among the families that a network knows."""
-        return families.index(self.family if self.family in families else Family.OTHER)
+        """Among the families and varieties that a network knows."""
+        return next(families.index(name) for name in (self.variety, self.family, Family.OTHER) if name in families)
+
+    def unnamed(self) -> Quantity:
+        """With its bounds, but of no known family."""
+        return replace(self, family=Family.OTHER, variety=None)

@@ -40,3 +40,23 @@ UNIT = (0.5 + SIGNED / 2).clip(0, 1)
 def test_kinds(name, attrs, values, kind, family):
     quantity = describe(name, xr.Variable(("y", "x"), np.asarray(values), attrs))
     assert (word_for(quantity), quantity.family) == (kind, family)
+
+
+@pytest.mark.parametrize(
+    ("name", "attrs", "known_as"),
+    [
+        ("d2m", {"units": "K"}, "dew point"),
+        ("x", {"standard_name": "dew_point_temperature"}, "dew point"),
+        ("t2m", {"units": "K"}, "temperature"),
+        ("U10", {}, "surface wind"),
+        ("x", {"long_name": "10 metre U wind component"}, "surface wind"),
+        ("x", {"long_name": "Eastward Near-Surface Wind"}, "surface wind"),
+        ("u100", {"long_name": "100 metre U wind component"}, "velocity"),
+        ("uo", {"long_name": "surface eastward sea water velocity"}, "velocity"),
+    ],
+)
+def test_a_network_that_lacks_a_variety_takes_its_family(name, attrs, known_as):
+    quantity, families = describe(name, xr.Variable(("y", "x"), SIGNED, attrs)), ["other", "temperature", "velocity"]
+    assert families[quantity.family_index(families)] == quantity.family
+    families += ["dew point", "surface wind"]
+    assert families[quantity.family_index(families)] == known_as
