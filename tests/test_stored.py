@@ -10,10 +10,14 @@ import xarray as xr
 
 from climdown.downscaling import planning
 from climdown.execution import running
-from climdown.io.checkpoints import bundled, find_checkpoint
+from climdown.io import checkpoints
+from climdown.io.checkpoints import find_checkpoint, retired
 from climdown.models.architectures import Role, find_architecture
+from climdown.training.loop import Trainer
 
 STORED = Path(__file__).parent / "stored" / "format-1"
+JOBS = {"dfno": "downscale coarse.nc --factor 2", "modafno": "interpolate coarse.nc --step 3h"}
+RETIRED = [model for name in JOBS for model in retired(name)]
 
 
 @pytest.fixture(autouse=True)
@@ -52,11 +56,33 @@ def test_an_unfinished_run_resumes(cli, monkeypatch):
     cli("check half.nc --against coarse.nc")
 
 
-def test_a_run_that_began_with_earlier_bundled_weights_ends_with_them(cli, monkeypatch):
-    earlier, job = bundled()["dfno"].parent / "first-stage" / "dfno.safetensors", "downscale coarse.nc --factor 2"
+@pytest.mark.parametrize("name", JOBS)
+def test_retired_weights_give_what_they_gave(cli, name):
+    cli([*JOBS[name].split(), "--model", str(retired(name)[-1].path), "-o", "out.nc"])
+    np.testing.assert_allclose(xr.load_dataset("out.nc").tas, np.load("bundled.npz")[name], rtol=0, atol=2e-3)
+
+
+@pytest.mark.parametrize("earlier", RETIRED, ids=lambda c: f"{c.path.parent.name}/{c.name}")
+def test_a_training_that_began_from_retired_weights_resumes(cli, monkeypatch, earlier):
+    Path("r.toml").write_text(
+        f"task = '{earlier.header.task}'\nsteps = 3\nbatch_cells = 512\nfactors = 2\nevery = '3h'"
+    )
+    job = "train fine.nc --recipe r.toml -o model.safetensors"
+    with monkeypatch.context() as patch:
+        patch.setattr(checkpoints, "bundled", lambda: {earlier.name: earlier.path})
+        patch.setattr(Trainer, "_finish", lambda *_: 1 / 0)
+        with pytest.raises(ZeroDivisionError):
+            cli(job)
+    cli(f"{job} --resume")
+    assert find_checkpoint("model.safetensors").header.training["init"]["sha256"] == earlier.checksum
+
+
+@pytest.mark.parametrize("earlier", RETIRED, ids=lambda c: f"{c.path.parent.name}/{c.name}")
+def test_a_run_that_began_with_retired_weights_ends_with_them(cli, monkeypatch, earlier):
+    job = JOBS[earlier.name]
     with monkeypatch.context() as patch:
         patch.setattr(running, "_finish", lambda *_: 1 / 0)
         with pytest.raises(ZeroDivisionError):
-            cli([*job.split(), "--model", str(earlier), "-o", "half.nc"])
+            cli([*job.split(), "--model", str(earlier.path), "-o", "half.nc"])
     assert "finished earlier" in cli(f"{job} -o half.nc --resume").err
-    assert xr.load_dataset("half.nc").climdown_model_sha256 == find_checkpoint(earlier).checksum
+    assert xr.load_dataset("half.nc").climdown_model_sha256 == earlier.checksum

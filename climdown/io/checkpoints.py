@@ -73,10 +73,15 @@ def bundled() -> dict[str, Path]:
     return {path.stem: path for path in sorted(folder.glob(f"*{SUFFIX}"))}
 
 
+def retired(name: str) -> list[Checkpoint]:
+    """The bundled models that had that name in earlier releases."""
+    paths = bundled()[name].parent.glob(f"retired-*/{name}{SUFFIX}") if name in bundled() else ()
+    return [find_checkpoint(path) for path in sorted(paths)]
+
+
 def bundled_as(name: str, checksum: str | None) -> str:
-    """The path of an earlier bundled model of that name, if that is the one with the checksum. Else the name."""
-    earlier = bundled()[name].parent.glob(f"*/{name}{SUFFIX}") if name in bundled() else ()
-    return next((str(path) for path in earlier if find_checkpoint(path).checksum == checksum), name)
+    """The path of the retired model with that name and checksum, if there is one. Else the name."""
+    return next((str(model.path) for model in retired(name) if model.checksum == checksum), name)
 
 
 def find_checkpoint(name: str | os.PathLike[str], task: str | None = None) -> Checkpoint:

@@ -42,7 +42,7 @@ def load_weights(network: nn.Module, checkpoint: Checkpoint) -> None:
     """Copy the weights in. Channels that the checkpoint lacks start at zero, and specialists as the general layers."""
     stored = checkpoint.tensors()
     for name, tensor in network.state_dict().items():
-        weights = stored_tensor(stored, name)
+        weights = stored.get(name, stored.get(re.sub(r"specialists\.\w+\.", "", name)))
         if (
             weights is None
             or weights.ndim != tensor.ndim
@@ -52,10 +52,6 @@ def load_weights(network: nn.Module, checkpoint: Checkpoint) -> None:
                 f"{checkpoint.path} does not fit its network at {name}; to change the network's size use --init none"
             )
         tensor.zero_()[tuple(slice(size) for size in weights.shape)] = torch.from_numpy(weights)
-
-
-def stored_tensor(stored: Mapping[str, np.ndarray], name: str) -> np.ndarray | None:
-    return stored.get(name, stored.get(re.sub(r"specialists\.\w+\.", "", name)))
 
 
 def perturbed(network: nn.Module, noise: float, seed: Sequence[int]) -> Any:

@@ -15,7 +15,7 @@ import torch
 
 from climdown.errors import InputError, RunError
 from climdown.io.checkpoints import Header, find_checkpoint, save_checkpoint
-from climdown.io.networks import perturb, stored_tensor
+from climdown.io.networks import perturb
 from climdown.models.devices import allowing_bfloat16
 from climdown.training.optimiser import Optimiser
 from climdown.training.ranks import Ranks
@@ -99,7 +99,7 @@ class Trainer:
         self.status = Status(**{**stored.header.training, "baseline": self.task.baseline})
         tensors = stored.tensors()
         for name, tensor in self._state().items():
-            tensor.copy_(torch.tensor(stored_tensor(tensors, name)))
+            tensor.copy_(torch.tensor(tensors[name]))
 
     def _step(self) -> bool:
         """One update; False if the batch had to be skipped."""

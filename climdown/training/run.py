@@ -13,7 +13,7 @@ from typing import Any
 import torch
 
 from climdown.errors import InputError
-from climdown.io.checkpoints import Checkpoint, Header, bundled, find_checkpoint
+from climdown.io.checkpoints import Checkpoint, Header, bundled, find_checkpoint, retired
 from climdown.io.destination import require_writable
 from climdown.io.networks import build_network, load_weights
 from climdown.io.reading import input_paths
@@ -49,6 +49,8 @@ def train(
         raise InputError("no training data: name the fine files, or list them as `fine` in the recipe")
     resume = resume and state_path(output).exists()
     architecture, start = _starting_point(recipe)
+    if resume and start and recipe.init in (None, start.name):
+        start = _begun_from(start, output)
     if recipe.terrain_edition is None:
         recipe = replace(recipe, terrain_edition=_terrain_edition(start, output if resume else None))
     require_writable(output, [*input_paths(recipe.fine), *([start.path] if start else [])], overwrite or resume)
@@ -109,6 +111,15 @@ def _starting_point(recipe: Recipe) -> tuple[Architecture, Checkpoint | None]:
         if given and role not in roles:
             raise InputError(f"{option} does not serve the architecture {name}; leave it out")
     return architecture, find_checkpoint(name) if recipe.init is None and name in bundled() else start
+
+
+def _begun_from(start: Checkpoint, output: Path) -> Checkpoint:
+    """Of the bundled models that have had this name, the one whose layers the stopped run has."""
+    state = find_checkpoint(state_path(output), "resume").tensors()
+    shapes = {(name.removeprefix("weights."), t.shape) for name, t in state.items() if name.startswith("weights.")}
+    return min(
+        [start, *retired(start.name)], key=lambda c: len(shapes ^ {(name, t.shape) for name, t in c.tensors().items()})
+    )
 
 
 def _terrain_edition(start: Checkpoint | None, resumed: Path | None) -> int:
