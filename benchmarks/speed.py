@@ -98,7 +98,7 @@ def share_of_peak() -> str:
 
     tune_process(1)
     network, matrix = load_network(find_checkpoint("dfno"), torch.device("cpu")), torch.randn(1536, 1536)
-    channels = torch.randn(1, 16, 180, 388).contiguous(memory_format=torch.channels_last)
+    channels = torch.randn(1, network.stem.in_channels, 180, 388).contiguous(memory_format=torch.channels_last)
     rates = []
     for work in (lambda: matrix @ matrix, lambda: network.layers(channels, torch.zeros(1, dtype=torch.long))):
         with torch.no_grad():

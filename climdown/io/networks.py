@@ -42,7 +42,7 @@ def load_weights(network: nn.Module, checkpoint: Checkpoint) -> None:
     """Copy the weights in. Channels that the checkpoint lacks start at zero, and specialists as the general layers."""
     stored = checkpoint.tensors()
     for name, tensor in network.state_dict().items():
-        weights = stored.get(name, stored.get(re.sub(r"specialists\.\w+\.", "", name)))
+        weights = stored.get(name, stored.get(re.sub(r"specialists\.[^.]+\.", "", name)))
         if (
             weights is None
             or weights.ndim != tensor.ndim

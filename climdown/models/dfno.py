@@ -16,7 +16,15 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from climdown.models.devices import mixed_precision
-from climdown.models.features import CHANNELS, CHANNELS_PER_PREDICTOR, LITTLE_DOUBT, USUAL_DOUBT, Features, Fields
+from climdown.models.features import (
+    CHANNELS,
+    CHANNELS_OF_EXPOSURE,
+    CHANNELS_PER_PREDICTOR,
+    LITTLE_DOUBT,
+    USUAL_DOUBT,
+    Features,
+    Fields,
+)
 from climdown.models.filters import constant, spline_coefficients
 from climdown.models.fourier import FourierLayer
 from climdown.models.guides import WHOLE, Core, Guides, interpolate, with_margin
@@ -25,6 +33,7 @@ from climdown.models.splines import Factor, spline_weights
 SPREAD_FACTOR = 4  # the factor at which a network states its spread
 _KNOTS = 3  # B-splines along each side of a coarse cell
 _HEAD = (_KNOTS**2, 2, 4, 2)  # spline coefficients, terrain slopes, weights of terrain forms, log spreads
+_HEAD_OF_EXPOSURE = 4  # a gain for each of two regressions on the ground's tilt, and a free slope down and along
 
 
 class Prediction(NamedTuple):
@@ -34,10 +43,10 @@ class Prediction(NamedTuple):
 
 
 class ResidualBlock(nn.Module):
-    def __init__(self, width: int, thin: bool = False) -> None:
+    def __init__(self, width: int) -> None:
         super().__init__()
         self.first = nn.Conv2d(width, width, 3, padding=1)
-        self.second = nn.Conv2d(width, width, 1) if thin else nn.Conv2d(width, width, 3, padding=1)
+        self.second = nn.Conv2d(width, width, 3, padding=1)
 
     def forward(self, x: Tensor) -> Tensor:
         return self.second(self.first(x).relu_()).add_(x)
@@ -48,6 +57,7 @@ class DFNO(nn.Module):
 
     Each of the families in `specialists` has layers of its own, which adds capacity and costs no time.
     Those in `terrain_bound` usually follow terrain, so less evidence of that is asked of their fields.
+    With `exposure`, fields may also follow the ground's tilt, as they do to windward and in the lee.
     """
 
     noise_factor = None  # its members get their texture from `spread`
@@ -62,20 +72,24 @@ class DFNO(nn.Module):
         predictors: Sequence[str] = (),
         specialists: Sequence[str] = (),
         terrain_bound: Sequence[str] = (),
-        thin_blocks: int = 0,
+        exposure: bool = False,
     ) -> None:
         super().__init__()
-        self.families, self.predictors = list(families), list(predictors)
-        self.stem = nn.Conv2d(CHANNELS + CHANNELS_PER_PREDICTOR * len(predictors), width, 3, padding=1)
+        self.families, self.predictors, self.exposure = list(families), list(predictors), exposure
+        self._outputs = [*_HEAD, _HEAD_OF_EXPOSURE * exposure, len(predictors)]
+        inputs = CHANNELS + CHANNELS_OF_EXPOSURE * exposure + CHANNELS_PER_PREDICTOR * len(predictors)
+        self.stem = nn.Conv2d(inputs, width, 3, padding=1)
         self.family = nn.Embedding(len(families), width)
-        self.blocks = nn.Sequential(*(ResidualBlock(width, i >= blocks) for i in range(blocks + thin_blocks)))
+        self.blocks = nn.Sequential(*(ResidualBlock(width) for _ in range(blocks)))
         self.fourier = nn.Sequential(*(FourierLayer(width, fourier_channels) for _ in range(fourier_layers)))
-        self.head = nn.Linear(width, sum(_HEAD) + len(predictors))
+        self.head = nn.Linear(width, sum(self._outputs))
         for parameter in (self.family.weight, self.head.weight, self.head.bias):
             nn.init.zeros_(parameter)
+        if unknown := {"other", *specialists, *terrain_bound} - set(families):
+            raise ValueError(f"families lacks {min(unknown)!r}")
         sizes = width, blocks, fourier_layers, fourier_channels
         self.specialists = nn.ModuleDict(
-            {name: DFNO(families, *sizes, predictors, thin_blocks=thin_blocks) for name in specialists}
+            {name: DFNO(families, *sizes, predictors, exposure=exposure) for name in specialists}
         )
         self._served = [self.families.index(name) for name in specialists]
         self._bound = [self.families.index(name) for name in terrain_bound]
@@ -84,9 +98,9 @@ class DFNO(nn.Module):
     def forward(self, fields: Fields, guides: Guides | None, factor: Factor, core: Core = WHOLE) -> Prediction:
         """Refine the `core` of each field. Outside training, terrain is faded out where the field ignores it."""
         doubts = [LITTLE_DOUBT if index in self._bound else USUAL_DOUBT for index in fields.family.tolist()]
-        features = Features.of(fields, guides, len(self.predictors), None if self.training else doubts)
+        features = Features.of(fields, guides, self.stem.in_channels, None if self.training else doubts)
         x = self._by_family(features.channels, fields.family)
-        knots, slopes, forms, spread, extra = x.split([*_HEAD, len(self.predictors)], -1)
+        knots, slopes, forms, spread, exposed, extra = x.split(self._outputs, -1)
 
         unit, scale = features.unit, features.scale * features.unit
         if fields.valid is not None:
@@ -107,6 +121,12 @@ class DFNO(nn.Module):
             sizes = slopes[:, 0], slopes[:, 0], slopes[:, 1], scale * guides.variance[0][:, 0].rsqrt()
             for form, size in enumerate(sizes):
                 detail.addcmul_((size * forms[..., form])[:, core[0], core[1], None], guides.forms[:, form])
+            if guides.tilt and features.exposures:
+                exposed, (wide, narrow) = exposed.permute(0, 3, 1, 2), features.exposures
+                free = exposed[:, 2:] * features.trust * features.scale[:, None] * guides.tilt.variance[0].rsqrt()
+                slopes = (wide * exposed[:, :1] + narrow * exposed[:, 1:2] + free) * unit[:, None]
+                for axis in range(2):
+                    detail.addcmul_(slopes[:, axis, core[0], core[1], None], guides.tilt.detail[:, axis])
 
         spread = (spread[:, core[0], core[1]].clamp(-8, 4).exp() * scale[:, core[0], core[1], None]) / 2
         return Prediction(detail, spread.permute(0, 3, 1, 2))

@@ -14,6 +14,7 @@ from climdown.models.filters import fill_gaps, gradient, high_pass, window_mean
 from climdown.models.guides import RIDGE, WINDOWS, Guides
 
 CHANNELS = 16
+CHANNELS_OF_EXPOSURE = 4
 CHANNELS_PER_PREDICTOR = 2
 _LIMIT = 8.0
 Doubt = tuple[float, float]  # the shares of variance at which terrain starts to count, and counts in full
@@ -42,17 +43,19 @@ class Features:
     scale: Tensor  # the local size of what terrain does not explain
     slopes: Tensor | None  # (batch, guide, rows, columns)
     trust: Tensor | None  # (batch, 1, rows, columns): how far the terrain counts
+    exposures: tuple[Tensor, Tensor] | None  # slopes on the ground's tilt, in a wide and a narrow window
     unit: Tensor
 
     @classmethod
-    def of(cls, fields: Fields, guides: Guides | None, predictors: int, doubts: list[Doubt] | None) -> Features:
-        """`doubts` has one for each field; without them, terrain always counts."""
+    def of(cls, fields: Fields, guides: Guides | None, count: int, doubts: list[Doubt] | None) -> Features:
+        """With `count` channels. `doubts` has one for each field; without them, terrain always counts."""
+        predictors = 0 if guides is None else guides.coarse.shape[1] - 2
         field, offset, unit = _standardise(fields)
         high = high_pass(field)
         if fields.valid is not None:
             high = high * fields.valid
         down, along = gradient(field)
-        slopes = trust = None
+        slopes = trust = exposures = None
         if guides is None:
             residual = high
         else:
@@ -85,13 +88,18 @@ class Features:
             ]
             relief = guides.high[:, 0] / spread[:, 0], guides.coarse[:, 1], (guides.variance[0][:, 0] / RIDGE).log() / 4
             planes += [plane * trust[:, 0] for plane in (2 * r_squared, _squash(level * spread[:, 1], 2), *relief)]
+            if tilt := guides.tilt:
+                exposures = tilt.regress(residual, 0) * trust, tilt.regress(residual, 1) * trust
+                size = tilt.variance[0].sqrt()
+                planes += [*(exposures[0] * size * (4 * per_half)).unbind(1), *(tilt.high / size * trust).unbind(1)]
             for extra in range(2, 2 + predictors):
                 planes += [imprint[:, extra] * per_scale, slopes[:, extra] * spread[:, extra] * per_scale]
-        planes += [torch.zeros_like(field)] * (CHANNELS + CHANNELS_PER_PREDICTOR * predictors - len(planes))
+        planes += [torch.zeros_like(field)] * (count - len(planes))
         channels = torch.stack([plane.expand_as(field) for plane in planes], 1).clamp_(-_LIMIT, _LIMIT)
         if fields.valid is not None:
             channels *= fields.valid[:, None]
-        return cls(channels.contiguous(memory_format=torch.channels_last), field, scale, slopes, trust, unit)
+        channels = channels.contiguous(memory_format=torch.channels_last)
+        return cls(channels, field, scale, slopes, trust, exposures, unit)
 
 
 def _trust(high: Tensor, guides: Guides, doubts: list[Doubt]) -> Tensor:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -19,6 +20,18 @@ WHOLE: Core = (slice(0, None), slice(0, None))
 WINDOWS = (2.5, 1.2, 4.4)
 RIDGE = 0.015**2  # variation under 15 m, or 1.5% of land, tells nothing
 _ROUGH = 0.2  # cells: a model's own terrain is smoother than the real one below about this scale
+_TILT_RIDGE = 0.05**2  # in km per cell
+
+
+class Tilt(NamedTuple):
+    """The ground's slope down and along. A field that follows it differs between the two sides of a ridge."""
+
+    high: Tensor
+    variance: tuple[Tensor, ...]  # of `high`, in the first two of WINDOWS
+    detail: Tensor
+
+    def regress(self, high: Tensor, window: int) -> Tensor:
+        return window_mean(high[:, None] * self.high, WINDOWS[window]) / self.variance[window]
 
 
 @dataclass(frozen=True)
@@ -36,15 +49,12 @@ class Guides:
     covariance: tuple[Tensor, ...]  # of height and land
     detail: Tensor  # what the spline of `coarse` misses
     forms: Tensor  # the finest part of height down and along, that of land, and how far height stands out
+    tilt: Tilt | None
 
     @classmethod
-    def of(cls, fine: Tensor, factor: Factor, core: Core = WHOLE) -> Guides:
+    def of(cls, fine: Tensor, factor: Factor, core: Core = WHOLE, tilted: bool = False) -> Guides:
         """From (batch or 1, guide, fine rows, fine columns)."""
-        cells = split_cells(fine, factor)
-        coarse = cells.mean(-1)
-        high = high_pass(coarse)
-        spline = interpolate(with_margin(spline_coefficients(coarse), core).flatten(0, 1), factor)
-        detail = cells[:, :, core[0], core[1]] - spline.unflatten(0, coarse.shape[:2])
+        coarse, high, detail = _decompose(fine, factor, core)
         half = _smooth(fine[:, :2], _ROUGH * factor[0], -2)
         smooth = _smooth(half, _ROUGH * factor[1], -1)
         rough = torch.stack([fine[:, 0] - half[:, 0], half[:, 0] - smooth[:, 0], fine[:, 1] - smooth[:, 1]], 1)
@@ -56,12 +66,14 @@ class Guides:
             tuple(window_mean(high[:, 0] * high[:, 1], sigma) for sigma in WINDOWS),
             detail,
             torch.cat([split_cells(rough, factor)[:, :, core[0], core[1]], detail[:, :1].abs()], 1),
+            _tilt(smooth[:, 0], factor, core) if tilted else None,
         )
 
     @property
     def size(self) -> int:
         """In bytes."""
-        return self.detail.nbytes + self.forms.nbytes + 7 * self.coarse.nbytes
+        tilt = self.tilt.detail.nbytes + 3 * self.tilt.high.nbytes if self.tilt else 0
+        return self.detail.nbytes + self.forms.nbytes + 7 * self.coarse.nbytes + tilt
 
     def regress(self, high: Tensor, window: int) -> tuple[Tensor, Tensor]:
         """Local ridge regression of a high-passed field on height and land: slopes, and variance explained."""
@@ -99,6 +111,20 @@ def interpolate(coefficients: Tensor, factor: Factor) -> Tensor:
 @constant
 def _spline_matrix(factor: Factor, device: torch.device) -> Tensor:
     return torch.tensor(np.kron(*map(spline_weights, factor)), dtype=torch.float32, device=device)
+
+
+def _decompose(fine: Tensor, factor: Factor, core: Core) -> tuple[Tensor, Tensor, Tensor]:
+    """The cells' means, those high-passed, and what their spline misses in the core."""
+    cells = split_cells(fine, factor)
+    coarse = cells.mean(-1)
+    spline = interpolate(with_margin(spline_coefficients(coarse), core).flatten(0, 1), factor)
+    return coarse, high_pass(coarse), cells[:, :, core[0], core[1]] - spline.unflatten(0, coarse.shape[:2])
+
+
+def _tilt(height: Tensor, factor: Factor, core: Core) -> Tilt:
+    slopes = torch.stack([slope * parts for slope, parts in zip(gradient(height), factor, strict=True)], 1)
+    _, high, detail = _decompose(slopes, factor, core)
+    return Tilt(high, tuple(window_mean(high * high, sigma) + _TILT_RIDGE for sigma in WINDOWS[:2]), detail)
 
 
 def _smooth(fine: Tensor, sigma: float, axis: int) -> Tensor:

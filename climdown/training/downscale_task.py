@@ -123,7 +123,7 @@ class DownscaleTask:
         guides, known = None, next((crop.guides for crop in crops if crop.guides is not None), None)
         if known is not None:
             maps = np.stack([np.zeros_like(known) if crop.guides is None else crop.guides for crop in crops])
-            guides = Guides.of(to_device(maps, self.device), (factor, factor))
+            guides = Guides.of(to_device(maps, self.device), (factor, factor), tilted=network.exposure)
         families = [crop.quantity.family_index(network.families) for crop in crops]
         zero = torch.tensor([crop.quantity.zero for crop in crops], dtype=torch.float32, device=self.device)
         fields = Fields(coarse, coarse.isfinite(), torch.tensor(families), zero)

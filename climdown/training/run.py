@@ -72,6 +72,9 @@ def make_task(
     torch.manual_seed(recipe.seed)
     network = build_network(architecture.name, config)
     if start:
+        before = start.header.config
+        if before.get("predictors") and before.get("exposure", False) != config.get("exposure", False):
+            raise InputError(f"{start.name} has predictors, so `exposure` cannot change; keep it, or use --init none")
         load_weights(network, start)
     for name, parameter in network.named_parameters():
         parameter.requires_grad_(any(fnmatch.fnmatchcase(name, pattern) for pattern in recipe.trained))

@@ -39,6 +39,21 @@ def test_bundled_terrain_puts_cold_on_the_mountains():
     assert with_it < 0.4 * without
 
 
+@pytest.mark.parametrize("axis", [0, 1])
+@pytest.mark.parametrize("sign", [1, -1])
+def test_wind_is_put_on_the_exposed_side_of_ridges(axis, sign):
+    grid = alps()
+    height = Terrain().on(find_grids(grid)["tas"])[0]
+    tilt = sign * np.gradient(height, axis=axis)
+    outputs = []
+    for exposure in (0, 4):
+        wind = 6 - 2 * height + exposure * tilt + weather((48, 96), smooth=6) / 10
+        truth = dataset(grid.lat, grid.lon, u10=(wind, {"units": "m s-1"}))
+        outputs.append([climdown.downscale(coarsened(truth), 4, model=name).u10.values for name in ("dfno", "spline")])
+    learned, smooth = np.subtract(outputs[1], outputs[0])
+    assert rms(learned - 4 * tilt) < 0.9 * rms(smooth - 4 * tilt)
+
+
 def test_terrain_does_no_harm_to_a_field_that_ignores_it():
     truth = alps().assign(tas=lambda ds: ds.tas.copy(data=280 + weather((48, 96), smooth=2.5)))
     with_it, without = (

@@ -24,6 +24,7 @@ class Downscaler(nn.Module):
 
     families = ("other",)
     predictors = ()
+    exposure = False
 
     def __init__(self, pipeline: Pipeline) -> None:
         super().__init__()

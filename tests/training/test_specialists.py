@@ -1,0 +1,46 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+
+from tests.samples import dataset, weather
+
+QUICK = "steps = 4\nbatch_cells = 512\nplace = false\nfactors = 2\nterrain = false\n"
+
+
+@pytest.fixture(autouse=True)
+def fine(cli):
+    names = {"tas": "K", "u10": "m s-1", "u500": "m s-1"}
+    values = np.sin(1.25 * np.arange(24) + np.arange(8)[:, None, None]) + weather((8, 24, 24)) / 20
+    dataset(time=range(8), **{name: (values, {"units": units}) for name, units in names.items()}).to_netcdf("fine.nc")
+
+
+def test_one_specialist_is_trained_and_the_rest_stay(cli):
+    Path("r.toml").write_text(f"{QUICK}trained = 'specialists.temperature.*'")
+    cli("train fine.nc --recipe r.toml -o tuned.safetensors")
+    cli("downscale fine.nc --factor 2 -o before.nc")
+    cli("downscale fine.nc --factor 2 --model tuned.safetensors -o after.nc")
+    before, after = xr.load_dataset("before.nc"), xr.load_dataset("after.nc")
+    assert [name for name in ("tas", "u10", "u500") if not before[name].equals(after[name])] == ["tas"]
+
+
+def test_surface_wind_is_refined_unlike_wind_aloft(cli):
+    cli("downscale fine.nc --factor 2 --no-terrain -o out.nc")
+    out = xr.load_dataset("out.nc")
+    assert 1e-3 < abs(out.u10 - out.u500).mean() < 0.2
+
+
+def test_a_specialist_needs_its_family(cli):
+    Path("r.toml").write_text(f"{QUICK}network.specialists = ['wind']")
+    cli.refuses("train fine.nc --recipe r.toml -o model.safetensors", "families lacks 'wind'")
+
+
+def test_exposure_cannot_take_the_place_of_a_predictor(cli):
+    maps = {"orog": (1000 + 300 * weather((24, 24), 1), {"units": "m"}), "urban": (weather((24, 24), 2), {})}
+    dataset(**maps).to_netcdf("static.nc")
+    recipe = QUICK.replace("terrain = false", "static = 'static.nc'\npredictors = 'urban'")
+    Path("r.toml").write_text(f"{recipe}init = 'none'")
+    cli("train fine.nc --recipe r.toml -o first.safetensors")
+    Path("r.toml").write_text(f"{recipe}init = 'first.safetensors'\nnetwork.exposure = true")
+    cli.refuses("train fine.nc --recipe r.toml -o second.safetensors", "`exposure` cannot change")
