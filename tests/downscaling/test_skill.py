@@ -51,7 +51,10 @@ def test_wind_is_put_on_the_exposed_side_of_ridges(axis, sign):
         truth = dataset(grid.lat, grid.lon, u10=(wind, {"units": "m s-1"}))
         outputs.append([climdown.downscale(coarsened(truth), 4, model=name).u10.values for name in ("dfno", "spline")])
     learned, smooth = np.subtract(outputs[1], outputs[0])
-    assert rms(learned - 4 * tilt) < 0.9 * rms(smooth - 4 * tilt)
+    missed = 4 * tilt - smooth
+    recovered = np.vdot(learned - smooth, missed) / np.vdot(missed, missed)
+    assert 0.25 < recovered < 1
+    assert rms(outputs[1][0] - wind) < 0.75 * rms(outputs[1][1] - wind)
 
 
 def test_terrain_does_no_harm_to_a_field_that_ignores_it():
