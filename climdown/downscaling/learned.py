@@ -55,7 +55,7 @@ class LearnedOperator:
         device = choose_device(self.device_name, worker_index())
         network = load_network(self.checkpoint, device)
         with inference(device):
-            guides = self._guides_for(tile, device, network.exposure)
+            guides = self._guides_for(tile, device, network)
             if self.ensemble.weight_noise:  # each member has a network of its own
                 results = [
                     self._run(
@@ -100,14 +100,14 @@ class LearnedOperator:
         layers = zip(tile.members[part], tile.layers[part], strict=True)
         return np.stack([self.ensemble.noise(f"{tile.name} sample", *layer, rows, columns) for layer in layers])
 
-    def _guides_for(self, tile: Tile, device: torch.device, tilted: bool) -> Guides | None:
+    def _guides_for(self, tile: Tile, device: torch.device, network: Any) -> Guides | None:
         if self.terrain is None:
             return None
         key = tile.rows.start, tile.rows.stop, tile.columns.start, tile.columns.stop
         if (guides := self._guides.get(key)) is None:
             cells = tile.rows.fine_window(self.factor[0]), tile.columns.fine_window(self.factor[1])
             maps = to_device(self.terrain.on(self.fine, *cells)[None], device)
-            guides = Guides.of(maps, self.factor, tile.core, tilted)
+            guides = Guides.of(maps, self.factor, tile.core, network.exposure, network.relief)
             # The first tiles stay: they come round in turn, so evicting the oldest would never give a hit.
             if self.reuse_guides and (len(self._guides) + 1) * guides.size <= _GUIDE_CACHE_BYTES:
                 settle(device)

@@ -38,10 +38,15 @@ def load_network(checkpoint: Checkpoint, device: torch.device) -> Any:
         return _loaded[checkpoint.checksum, device]
 
 
-def load_weights(network: nn.Module, checkpoint: Checkpoint) -> None:
-    """Copy the weights in. Channels that the checkpoint lacks start at zero, and specialists as the general layers."""
+def load_weights(network: nn.Module, checkpoint: Checkpoint, afresh: tuple[str, ...] = ()) -> None:
+    """Copy the weights in. Channels that the checkpoint lacks start at zero, and specialists as the general layers.
+
+    Weights whose names begin with one of `afresh` are left as they are.
+    """
     stored = checkpoint.tensors()
     for name, tensor in network.state_dict().items():
+        if name.startswith(afresh):
+            continue
         weights = stored.get(name, stored.get(re.sub(r"specialists\.[^.]+\.", "", name)))
         if (
             weights is None

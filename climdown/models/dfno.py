@@ -7,7 +7,7 @@ first; a filter that keeps only modes of the coarse grid commutes with that, and
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +15,6 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from climdown.models.devices import mixed_precision
 from climdown.models.features import (
     CHANNELS,
     CHANNELS_OF_EXPOSURE,
@@ -26,8 +25,9 @@ from climdown.models.features import (
     Fields,
 )
 from climdown.models.filters import constant, spline_coefficients
-from climdown.models.fourier import FourierLayer
 from climdown.models.guides import WHOLE, Core, Guides, interpolate, with_margin
+from climdown.models.layers import Layers
+from climdown.models.relief import FORMS, Relief
 from climdown.models.splines import Factor, spline_weights
 
 SPREAD_FACTOR = 4  # the factor at which a network states its spread
@@ -42,22 +42,14 @@ class Prediction(NamedTuple):
     own_loss: Tensor | float = 0.0  # of a discriminator or a denoiser
 
 
-class ResidualBlock(nn.Module):
-    def __init__(self, width: int) -> None:
-        super().__init__()
-        self.first = nn.Conv2d(width, width, 3, padding=1)
-        self.second = nn.Conv2d(width, width, 3, padding=1)
-
-    def forward(self, x: Tensor) -> Tensor:
-        return self.second(self.first(x).relu_()).add_(x)
-
-
-class DFNO(nn.Module):
+class DFNO(Layers):
     """`families` names the kinds of quantity it tells apart; `predictors` any guides beyond terrain.
 
     Each of the families in `specialists` has layers of its own, which adds capacity and costs no time.
+    They have the general layers' sizes, but for those that `specialist_sizes` gives.
     Those in `terrain_bound` usually follow terrain, so less evidence of that is asked of their fields.
     With `exposure`, fields may also follow the ground's tilt, as they do to windward and in the lee.
+    With `relief`, they may follow forms of terrain that are learned.
     """
 
     noise_factor = None  # its members get their texture from `spread`
@@ -73,24 +65,27 @@ class DFNO(nn.Module):
         specialists: Sequence[str] = (),
         terrain_bound: Sequence[str] = (),
         exposure: bool = False,
+        relief: bool = False,
+        specialist_sizes: Mapping[str, dict[str, int]] | None = None,
     ) -> None:
-        super().__init__()
-        self.families, self.predictors, self.exposure = list(families), list(predictors), exposure
-        self._outputs = [*_HEAD, _HEAD_OF_EXPOSURE * exposure, len(predictors)]
-        inputs = CHANNELS + CHANNELS_OF_EXPOSURE * exposure + CHANNELS_PER_PREDICTOR * len(predictors)
-        self.stem = nn.Conv2d(inputs, width, 3, padding=1)
-        self.family = nn.Embedding(len(families), width)
-        self.blocks = nn.Sequential(*(ResidualBlock(width) for _ in range(blocks)))
-        self.fourier = nn.Sequential(*(FourierLayer(width, fourier_channels) for _ in range(fourier_layers)))
-        self.head = nn.Linear(width, sum(self._outputs))
-        for parameter in (self.family.weight, self.head.weight, self.head.bias):
-            nn.init.zeros_(parameter)
         if unknown := {"other", *specialists, *terrain_bound} - set(families):
             raise ValueError(f"families lacks {min(unknown)!r}")
-        sizes = width, blocks, fourier_layers, fourier_channels
-        self.specialists = nn.ModuleDict(
-            {name: DFNO(families, *sizes, predictors, exposure=exposure) for name in specialists}
-        )
+        if relief and not exposure:
+            raise ValueError("relief needs exposure")
+        inputs = CHANNELS + CHANNELS_OF_EXPOSURE * exposure + CHANNELS_PER_PREDICTOR * len(predictors)
+        outputs = [*_HEAD, _HEAD_OF_EXPOSURE * exposure, FORMS * relief, len(predictors)]
+        ends = inputs, sum(outputs), len(families)
+        sizes = {
+            "width": width,
+            "blocks": blocks,
+            "fourier_layers": fourier_layers,
+            "fourier_channels": fourier_channels,
+        }
+        super().__init__(*ends, **sizes)
+        self.families, self.predictors, self.exposure = list(families), list(predictors), exposure
+        self._outputs, own = outputs, dict(specialist_sizes or {})
+        self.specialists = nn.ModuleDict({name: Layers(*ends, **sizes | own.get(name, {})) for name in specialists})
+        self.relief = Relief() if relief else None
         self._served = [self.families.index(name) for name in specialists]
         self._bound = [self.families.index(name) for name in terrain_bound]
         self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
@@ -100,36 +95,34 @@ class DFNO(nn.Module):
         doubts = [LITTLE_DOUBT if index in self._bound else USUAL_DOUBT for index in fields.family.tolist()]
         features = Features.of(fields, guides, self.stem.in_channels, None if self.training else doubts)
         x = self._by_family(features.channels, fields.family)
-        knots, slopes, forms, spread, exposed, extra = x.split(self._outputs, -1)
+        knots, changes, forms, spread, exposed, shaped, extra = x.split(self._outputs, 1)
 
-        unit, scale = features.unit, features.scale * features.unit
+        unit, field = features.unit[:, None], features.field * features.unit
+        scale = features.scale[:, None] * unit
         if fields.valid is not None:
-            scale = scale * fields.valid
-        field = features.field * unit
-        local = F.pad(torch.cat([knots * scale[..., None], field[..., None]], -1), (0, 0, 1, 1, 1, 1))
-        local = torch.cat([local, spline_coefficients(field)[..., None]], -1).permute(0, 3, 1, 2)
-        detail = F.conv2d(with_margin(local, core), _synthesis(factor, x.device)).permute(0, 2, 3, 1)
+            scale = scale * fields.valid[:, None]
+        local = F.pad(torch.cat([knots * scale, field[:, None]], 1), (1, 1, 1, 1))
+        local = torch.cat([local, spline_coefficients(field)[:, None]], 1)
+        detail = _synthesise(with_margin(local, core), factor)
 
-        if guides is not None and features.slopes is not None and features.trust is not None:
-            trust = features.trust.permute(0, 2, 3, 1)
-            forms = torch.cat([forms[..., :3], forms[..., 3:] * trust], -1)
-            change = torch.cat([slopes * trust, extra], -1).permute(0, 3, 1, 2) * guides.variance[0].rsqrt()
-            slopes = features.slopes * unit[:, None] + change * scale[:, None]
+        if guides is not None and features.slopes is not None and (trust := features.trust) is not None:
+            per_spread = guides.variance[0].rsqrt()
+            slopes = features.slopes * unit + torch.cat([changes * trust, extra], 1) * per_spread * scale
             padded = with_margin(F.pad(slopes, (1, 1, 1, 1), "replicate"), core)
             for guide in range(slopes.shape[1]):
                 detail.addcmul_(interpolate(padded[:, guide], factor), guides.detail[:, guide])
-            sizes = slopes[:, 0], slopes[:, 0], slopes[:, 1], scale * guides.variance[0][:, 0].rsqrt()
-            for form, size in enumerate(sizes):
-                detail.addcmul_((size * forms[..., form])[:, core[0], core[1], None], guides.forms[:, form])
+            usual = scale * trust
+            sizes = [forms * torch.cat([slopes[:, :1], slopes[:, :2], usual * per_spread[:, :1]], 1)]
             if guides.tilt and features.exposures:
-                exposed, (wide, narrow) = exposed.permute(0, 3, 1, 2), features.exposures
-                free = exposed[:, 2:] * features.trust * features.scale[:, None] * guides.tilt.variance[0].rsqrt()
-                slopes = (wide * exposed[:, :1] + narrow * exposed[:, 1:2] + free) * unit[:, None]
-                for axis in range(2):
-                    detail.addcmul_(slopes[:, axis, core[0], core[1], None], guides.tilt.detail[:, axis])
+                wide, narrow = features.exposures
+                free = exposed[:, 2:] * trust * features.scale[:, None] * guides.tilt.variance[0].rsqrt()
+                sizes.append((wide * exposed[:, :1] + narrow * exposed[:, 1:2] + free) * unit)
+            if self.relief:
+                imprints = torch.cat([usual, slopes[:, :2] / per_spread[:, :2]], 1)
+                sizes.append(shaped * imprints.repeat(1, FORMS // 3, 1, 1))
+            detail += guides.combine(torch.cat(sizes, 1)[:, :, core[0], core[1]])
 
-        spread = (spread[:, core[0], core[1]].clamp(-8, 4).exp() * scale[:, core[0], core[1], None]) / 2
-        return Prediction(detail, spread.permute(0, 3, 1, 2))
+        return Prediction(detail, (spread.clamp(-8, 4).exp() * scale)[:, :, core[0], core[1]] / 2)
 
     def _by_family(self, channels: Tensor, family: Tensor) -> Tensor:
         networks = dict(zip(self._served, self.specialists.values(), strict=True))
@@ -140,13 +133,6 @@ class DFNO(nn.Module):
         x = torch.cat([owner.layers(channels[items], family[items]) for owner, items in groups.items()])
         return x[np.argsort(np.concatenate(list(groups.values()))).tolist()]
 
-    def layers(self, channels: Tensor, family: Tensor) -> Tensor:
-        """All that is learned, giving (batch, rows, columns, outputs). On CUDA this alone runs in half precision."""
-        with mixed_precision(channels.device):
-            x = self.stem(channels).add_(self.family(family.to(channels.device))[:, :, None, None])
-            x = self.blocks(F.leaky_relu(x, 0.2, inplace=True))
-            return self.head(self.fourier(x.permute(0, 2, 3, 1))).float()
-
 
 def finest_scale(field: Tensor) -> Tensor:
     """What a 1-2-1 filter removes from (batch, rows, columns)."""
@@ -155,13 +141,22 @@ def finest_scale(field: Tensor) -> Tensor:
     return field - (rows[..., :-2] + 2 * rows[..., 1:-1] + rows[..., 2:]) / 16
 
 
+def _synthesise(local: Tensor, factor: Factor) -> Tensor:
+    """From (batch, knots + field + spline coefficient, rows + 2, columns + 2) to the detail of each cell's parts."""
+    taps, weights = _synthesis(factor, local.device)
+    batch, _, rows, columns = local.shape
+    shifted = torch.stack([local[:, plane, i : rows - 2 + i, j : columns - 2 + j] for plane, i, j in taps])
+    return (shifted.flatten(1).T @ weights).view(batch, rows - 2, columns - 2, -1)
+
+
 @constant
-def _synthesis(factor: Factor, device: torch.device) -> Tensor:
-    """The 3 x 3 convolution from (knots, field, spline coefficient) of each cell to its parts' detail."""
+def _synthesis(factor: Factor, device: torch.device) -> tuple[list[list[int]], Tensor]:
+    """A 3 x 3 convolution, as the third of its taps that reach the middle cell, and their weights for each part."""
     down, along = (spline_weights(f, _KNOTS).reshape(3, _KNOTS, f) for f in factor)
-    knots = np.einsum("aip,bjq->pqijab", down, along).reshape(-1, _KNOTS**2, 3, 3)
-    spline = np.einsum("ap,bq->pqab", *map(spline_weights, factor)).reshape(-1, 1, 3, 3)
+    knots = np.einsum("aip,bjq->ijabpq", down, along).reshape(_KNOTS**2, 3, 3, -1)
+    spline = np.einsum("ap,bq->abpq", *map(spline_weights, factor)).reshape(1, 3, 3, -1)
     parent = np.zeros_like(spline)
-    parent[..., 1, 1] = -1
-    weight = torch.tensor(np.concatenate([knots, parent, spline], 1), dtype=torch.float32, device=device)
-    return weight.contiguous(memory_format=torch.channels_last)
+    parent[:, 1, 1] = -1
+    weights = np.concatenate([knots, parent, spline])
+    used = abs(weights).max(-1) > 1e-12
+    return np.argwhere(used).tolist(), torch.tensor(weights[used], dtype=torch.float32, device=device)

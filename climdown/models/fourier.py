@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 import torch
+from scipy.fft import next_fast_len
 from torch import Tensor, nn
 
 from climdown.models.devices import full_precision
@@ -15,15 +15,7 @@ from climdown.models.filters import constant
 CUTOFF = 0.25  # cycles per cell; higher modes are dropped
 _WIDTH = 2.5  # cells: the filters are Hermite functions of this width, which die out within a halo
 _ORDERS = ((0, 0), (0, 1), (1, 0), (1, 1), (0, 2), (2, 0))
-_PADDING = 10  # cells of zeros that keep opposite edges apart
-
-
-class _Transform(NamedTuple):
-    along: Tensor  # (columns, 2 * modes along): real and imaginary parts interleaved
-    down: Tensor  # (modes down, rows)
-    down_inverse: Tensor
-    along_inverse: Tensor
-    basis: Tensor  # (orders, 1, modes down, modes along)
+_PADDING = 10  # cells of zeros, at least, that keep opposite edges apart
 
 
 class FourierLayer(nn.Module):
@@ -47,30 +39,34 @@ class FourierLayer(nn.Module):
         return torch.baddbmm(x, mixed.mT, self.up.expand(batch, -1, -1)).view(batch, rows, columns, width)
 
     def _convolve(self, z: Tensor) -> Tensor:
-        transform = _transform(z.shape[-2], z.shape[-1], z.device)
-        modes = transform.down @ torch.view_as_complex((z @ transform.along).unflatten(-1, (-1, 2)))
-        filtered = torch.view_as_real(modes[:, None] * transform.basis).flatten(1, 2).flatten(2)
+        rows, columns = z.shape[-2:]
+        tall, wide = _padded(rows), _padded(columns)
+        basis = _basis(tall, wide, z.device)
+        highest, kept = basis.shape[-2] // 2, basis.shape[-1]
+        modes = torch.fft.fft(torch.fft.rfft(z, wide)[..., :kept], tall, -2)
+        modes = torch.cat([modes[..., : highest + 1, :], modes[..., -highest:, :]], -2)
+        filtered = torch.view_as_real(modes[:, None] * basis).flatten(1, 2).flatten(2)
         mixed = torch.bmm(self.spectral.expand(len(z), -1, -1), filtered)
-        modes = torch.view_as_complex(mixed.view(*modes.shape, 2))
-        return torch.view_as_real(transform.down_inverse @ modes).flatten(-2) @ transform.along_inverse
+        rising, falling = torch.view_as_complex(mixed.view(*modes.shape, 2)).split([highest + 1, highest], -2)
+        dropped = rising.new_zeros(*z.shape[:2], tall - 2 * highest - 1, kept)
+        modes = torch.fft.ifft(torch.cat([rising, dropped, falling], -2), dim=-2)
+        return torch.fft.irfft(modes[..., :rows, :], wide)[..., :columns]
+
+
+def _padded(size: int) -> int:
+    """The next length at which an FFT is fast."""
+    return 8 * int(next_fast_len(math.ceil((size + _PADDING) / 8), real=True))
 
 
 @constant
-def _transform(rows: int, columns: int, device: torch.device) -> _Transform:
-    """Truncated DFTs as matrices: with so few modes kept, a product is several times faster than an FFT."""
-    tall, wide = rows + _PADDING, columns + _PADDING
-    ky = np.arange(-int(CUTOFF * tall), int(CUTOFF * tall) + 1) / tall
-    kx = np.arange(int(CUTOFF * wide) + 1) / wide
-    down = np.exp(-2j * np.pi * ky[:, None] * np.arange(rows))
-    along = np.exp(-2j * np.pi * np.arange(columns)[:, None] * kx).view(np.float64)
-    both_signs = np.where(kx > 0, 2, 1).repeat(2)
+def _basis(tall: int, wide: int, device: torch.device) -> Tensor:
+    """The filters at the modes that are kept: (orders, 1, modes down, modes along), in the order of an FFT."""
+    highest = int(CUTOFF * tall)
+    ky, kx = np.r_[: highest + 1, -highest:0] / tall, np.arange(int(CUTOFF * wide) + 1) / wide
 
     def hermite(k: np.ndarray, order: int) -> np.ndarray:
         u = 2 * np.pi * _WIDTH * k
         return (1j * u) ** order * np.exp(-(u**2) / 2)
 
     basis = np.stack([np.outer(hermite(ky, m), hermite(kx, n)) for m, n in _ORDERS])[:, None]
-    matrices = along, down, down.conj().T / tall, (along * both_signs).T / wide, basis
-    return _Transform(
-        *(torch.tensor(m.astype("c8" if np.iscomplexobj(m) else "f4", order="C"), device=device) for m in matrices)
-    )
+    return torch.tensor(basis.astype("c8"), device=device)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -28,10 +29,21 @@ class Tilt(NamedTuple):
 
     high: Tensor
     variance: tuple[Tensor, ...]  # of `high`, in the first two of WINDOWS
-    detail: Tensor
 
     def regress(self, high: Tensor, window: int) -> Tensor:
         return window_mean(high[:, None] * self.high, WINDOWS[window]) / self.variance[window]
+
+
+class Ground(NamedTuple):
+    """Height and land at several scales, each (batch, map, ...), over the whole of a tile."""
+
+    factor: Factor
+    fine: Tensor
+    smooth: Tensor
+    rough: Tensor  # what smoothing removes: from height down and along, and from land
+    slopes: Tensor  # of the smooth height, down and along
+    detail: Tensor  # cell by cell
+    variance: Tensor  # on the coarse grid
 
 
 @dataclass(frozen=True)
@@ -48,32 +60,50 @@ class Guides:
     variance: tuple[Tensor, ...]  # of `high`, in each of WINDOWS
     covariance: tuple[Tensor, ...]  # of height and land
     detail: Tensor  # what the spline of `coarse` misses
-    forms: Tensor  # the finest part of height down and along, that of land, and how far height stands out
+    # The finest part of height down and along, that of land, and how far height stands out.
+    # Then, for a network that has them, the detail of the tilt down and along, and the learned forms.
+    forms: Tensor
     tilt: Tilt | None
 
     @classmethod
-    def of(cls, fine: Tensor, factor: Factor, core: Core = WHOLE, tilted: bool = False) -> Guides:
+    def of(
+        cls,
+        fine: Tensor,
+        factor: Factor,
+        core: Core = WHOLE,
+        tilted: bool = False,
+        relief: Callable[[Ground, Core], Tensor] | None = None,
+    ) -> Guides:
         """From (batch or 1, guide, fine rows, fine columns)."""
-        coarse, high, detail = _decompose(fine, factor, core)
+        coarse, high, detail = _decompose(fine, factor, WHOLE)
         half = _smooth(fine[:, :2], _ROUGH * factor[0], -2)
         smooth = _smooth(half, _ROUGH * factor[1], -1)
         rough = torch.stack([fine[:, 0] - half[:, 0], half[:, 0] - smooth[:, 0], fine[:, 1] - smooth[:, 1]], 1)
-        return cls(
-            coarse,
-            high,
-            gradient(coarse),
-            tuple(window_mean(high * high, sigma) + RIDGE for sigma in WINDOWS),
-            tuple(window_mean(high[:, 0] * high[:, 1], sigma) for sigma in WINDOWS),
-            detail,
-            torch.cat([split_cells(rough, factor)[:, :, core[0], core[1]], detail[:, :1].abs()], 1),
-            _tilt(smooth[:, 0], factor, core) if tilted else None,
-        )
+        slopes = torch.stack([slope * parts for slope, parts in zip(gradient(smooth[:, 0]), factor, strict=True)], 1)
+        variance = tuple(window_mean(high * high, sigma) + RIDGE for sigma in WINDOWS)
+        inner = detail[:, :, core[0], core[1]].contiguous()
+        forms, tilt = [split_cells(rough, factor)[:, :, core[0], core[1]], inner[:, :1].abs()], None
+        if tilted:
+            _, tilts, tilt_detail = _decompose(slopes, factor, core)
+            tilt = Tilt(tilts, tuple(window_mean(tilts * tilts, sigma) + _TILT_RIDGE for sigma in WINDOWS[:2]))
+            forms.append(tilt_detail)
+        if relief:
+            forms.append(relief(Ground(factor, fine, smooth, rough, slopes, detail, variance[0]), core))
+        del half, smooth, rough, slopes, detail  # large at high factors
+        covariance = tuple(window_mean(high[:, 0] * high[:, 1], sigma) for sigma in WINDOWS)
+        return cls(coarse, high, gradient(coarse), variance, covariance, inner, torch.cat(forms, 1), tilt)
 
     @property
     def size(self) -> int:
-        """In bytes."""
-        tilt = self.tilt.detail.nbytes + 3 * self.tilt.high.nbytes if self.tilt else 0
-        return self.detail.nbytes + self.forms.nbytes + 7 * self.coarse.nbytes + tilt
+        """In bytes, roughly."""
+        return self.detail.nbytes + self.forms.nbytes + 10 * self.coarse.nbytes
+
+    def combine(self, sizes: Tensor) -> Tensor:
+        """The sum of the forms, each times its size in (batch, form, rows, columns). A bag adds them in one pass."""
+        table, (batch, count, rows, columns) = self.forms.flatten(0, -2), sizes.shape
+        bags = _bags(batch, len(self.forms), count, rows * columns, table.device)
+        weights = sizes.permute(0, 2, 3, 1).reshape(-1, count)
+        return F.embedding_bag(bags, table, mode="sum", per_sample_weights=weights).view(batch, rows, columns, -1)
 
     def regress(self, high: Tensor, window: int) -> tuple[Tensor, Tensor]:
         """Local ridge regression of a high-passed field on height and land: slopes, and variance explained."""
@@ -121,10 +151,11 @@ def _decompose(fine: Tensor, factor: Factor, core: Core) -> tuple[Tensor, Tensor
     return coarse, high_pass(coarse), cells[:, :, core[0], core[1]] - spline.unflatten(0, coarse.shape[:2])
 
 
-def _tilt(height: Tensor, factor: Factor, core: Core) -> Tilt:
-    slopes = torch.stack([slope * parts for slope, parts in zip(gradient(height), factor, strict=True)], 1)
-    _, high, detail = _decompose(slopes, factor, core)
-    return Tilt(high, tuple(window_mean(high * high, sigma) + _TILT_RIDGE for sigma in WINDOWS[:2]), detail)
+@constant
+def _bags(batch: int, terrains: int, forms: int, cells: int, device: torch.device) -> Tensor:
+    """For each cell of a batch, the places of its forms."""
+    places = torch.arange(terrains * forms * cells, dtype=torch.int32, device=device).view(terrains, forms, cells)
+    return places.mT.expand(batch, -1, -1).reshape(-1, forms).contiguous()
 
 
 def _smooth(fine: Tensor, sigma: float, axis: int) -> Tensor:

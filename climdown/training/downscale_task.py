@@ -18,7 +18,7 @@ from climdown.models.devices import to_device
 from climdown.models.dfno import DFNO, SPREAD_FACTOR, finest_scale
 from climdown.models.family.downscaler import Downscaler
 from climdown.models.features import Fields
-from climdown.models.guides import Guides, join_cells, split_cells
+from climdown.models.guides import WHOLE, Guides, join_cells, split_cells
 from climdown.training.crops import Crop, Cropper
 from climdown.training.pairs import read_pairs
 from climdown.training.place import fit_place
@@ -123,7 +123,7 @@ class DownscaleTask:
         guides, known = None, next((crop.guides for crop in crops if crop.guides is not None), None)
         if known is not None:
             maps = np.stack([np.zeros_like(known) if crop.guides is None else crop.guides for crop in crops])
-            guides = Guides.of(to_device(maps, self.device), (factor, factor), tilted=network.exposure)
+            guides = Guides.of(to_device(maps, self.device), (factor, factor), WHOLE, network.exposure, network.relief)
         families = [crop.quantity.family_index(network.families) for crop in crops]
         zero = torch.tensor([crop.quantity.zero for crop in crops], dtype=torch.float32, device=self.device)
         fields = Fields(coarse, coarse.isfinite(), torch.tensor(families), zero)

@@ -72,10 +72,7 @@ def make_task(
     torch.manual_seed(recipe.seed)
     network = build_network(architecture.name, config)
     if start:
-        before = start.header.config
-        if before.get("predictors") and before.get("exposure", False) != config.get("exposure", False):
-            raise InputError(f"{start.name} has predictors, so `exposure` cannot change; keep it, or use --init none")
-        load_weights(network, start)
+        load_weights(network, start, _new_parts(start, config))
     for name, parameter in network.named_parameters():
         parameter.requires_grad_(any(fnmatch.fnmatchcase(name, pattern) for pattern in recipe.trained))
     if not any(parameter.requires_grad for parameter in network.parameters()):
@@ -89,6 +86,17 @@ def make_task(
     }
     header = Header(recipe.task, architecture.name, config, json.loads(json.dumps(training)))
     return kind(network.to(device), header, sources, recipe, device)
+
+
+def _new_parts(start: Checkpoint, config: dict[str, Any]) -> tuple[str, ...]:
+    """The parts of a DFNO that cannot grow from those of `start`, by the beginning of their weights' names."""
+    before = start.header.config
+    changed = [key for key in ("exposure", "relief") if before.get(key, False) != config.get(key, False)]
+    if changed and before.get("predictors"):
+        raise InputError(f"{start.name} has predictors, so `{changed[0]}` cannot change; keep it, or use --init none")
+    old, new = (settings.get("specialist_sizes") or {} for settings in (before, config))
+    resized = [f"specialists.{name}." for name in config.get("specialists", ()) if old.get(name) != new.get(name)]
+    return (*resized, "relief.") if "relief" in changed else tuple(resized)
 
 
 def _starting_point(recipe: Recipe) -> tuple[Architecture, Checkpoint | None]:

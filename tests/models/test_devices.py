@@ -58,7 +58,7 @@ def test_no_tensor_strays_in_space():
     )
     network = load_network(checkpoint, META)
     with OneDevice():
-        guides = operator._guides_for(tile, META, network.exposure)
+        guides = operator._guides_for(tile, META, network)
         fine = operator._run(perturbed(network, 0.1, [0]), tile, slice(0, 2), guides, META)
     assert fine.device == META and fine.shape == (2, 12, 16, 4)
 

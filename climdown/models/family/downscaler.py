@@ -25,6 +25,7 @@ class Downscaler(nn.Module):
     families = ("other",)
     predictors = ()
     exposure = False
+    relief = None
 
     def __init__(self, pipeline: Pipeline) -> None:
         super().__init__()
