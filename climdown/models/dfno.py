@@ -68,7 +68,7 @@ class DFNO(Layers):
         relief: bool = False,
         specialist_sizes: Mapping[str, dict[str, int]] | None = None,
     ) -> None:
-        if unknown := {"other", *specialists, *terrain_bound} - set(families):
+        if unknown := {"other", *specialists, *terrain_bound, *(specialist_sizes or ())} - set(families):
             raise ValueError(f"families lacks {min(unknown)!r}")
         if relief and not exposure:
             raise ValueError("relief needs exposure")

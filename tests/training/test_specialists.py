@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
+from climdown.io.checkpoints import find_checkpoint
 from tests.samples import dataset, weather
 
 QUICK = "steps = 4\nbatch_cells = 512\nplace = false\nfactors = 2\nterrain = false\n"
@@ -31,9 +32,32 @@ def test_surface_wind_is_refined_unlike_wind_aloft(cli):
     assert 1e-3 < abs(out.u10 - out.u500).mean() < 0.2
 
 
-def test_a_specialist_needs_its_family(cli):
-    Path("r.toml").write_text(f"{QUICK}network.specialists = ['wind']")
-    cli.refuses("train fine.nc --recipe r.toml -o model.safetensors", "families lacks 'wind'")
+def test_a_resized_specialist_starts_afresh_and_the_rest_carry_over(cli):
+    sizes = "network.specialist_sizes.temperature = { width = 8, blocks = 1 }"
+    Path("r.toml").write_text(f"{QUICK}trained = 'specialists.temperature.*'\n{sizes}")
+    cli("train fine.nc --recipe r.toml -o small.safetensors")
+    before, after = (find_checkpoint(name).tensors() for name in ("dfno", "small.safetensors"))
+    assert len(after["specialists.temperature.stem.weight"]) == 8
+    assert not any(name.startswith("specialists.temperature.blocks.1") for name in after)
+    for name in (name for name in before if "temperature" not in name):
+        np.testing.assert_array_equal(after[name], before[name])
+
+
+@pytest.mark.parametrize(
+    ("network", "cause"),
+    [
+        ("specialists = ['wind']", "families lacks 'wind'"),
+        ("specialist_sizes.wind.width = 8", "families lacks 'wind'"),
+        ("specialist_sizes.temperature.breadth = 8", "'breadth'"),
+        ("specialist_sizes.temperature = 8", "cannot build"),
+        ("specialist_sizes = 8", "cannot build"),
+        ("specialist_sizes = ['temperature']", "cannot build"),
+        ("relief = true\nnetwork.exposure = false", "relief needs exposure"),
+    ],
+)
+def test_settings_that_make_no_network_are_refused(cli, network, cause):
+    Path("r.toml").write_text(f"{QUICK}network.{network}")
+    cli.refuses("train fine.nc --recipe r.toml -o model.safetensors", cause)
 
 
 def test_exposure_cannot_take_the_place_of_a_predictor(cli):
