@@ -147,6 +147,6 @@ def train(
     )
     if status.best > 0.995 * status.start:
         terminal.warn(
-            "the model is no better than where it began; give it more data or more time, "
+            "the model is little or no better than where it began; give it more data or more time, "
             "or keep using the starting model"
         )
