@@ -189,7 +189,7 @@ def _producer(nested: Nested, remapping: Remapping, leading: Sequence[int]) -> t
     target = remapping.target
     (down, along), (height, width) = target.factor, target.grid.shape
     tile_cells = math.prod(size + 2 * nested.operator.halo for size in nested.tile)
-    working = tile_cells * (700 + 60 * down * along)
+    working = tile_cells * (700 + 100 * down * along)
     if not target.nests:
         cells = (target.rows.stop - target.rows.start) * (target.columns.stop - target.columns.start) * down * along
         chunks = *leading_chunks(leading, _CHUNK_CELLS // cells), height, width

@@ -79,17 +79,18 @@ class Guides:
         half = _smooth(fine[:, :2], _ROUGH * factor[0], -2)
         smooth = _smooth(half, _ROUGH * factor[1], -1)
         rough = torch.stack([fine[:, 0] - half[:, 0], half[:, 0] - smooth[:, 0], fine[:, 1] - smooth[:, 1]], 1)
+        del half
         slopes = torch.stack([slope * parts for slope, parts in zip(gradient(smooth[:, 0]), factor, strict=True)], 1)
         variance = tuple(window_mean(high * high, sigma) + RIDGE for sigma in WINDOWS)
         inner = detail[:, :, core[0], core[1]].contiguous()
-        forms, tilt = [split_cells(rough, factor)[:, :, core[0], core[1]], inner[:, :1].abs()], None
+        forms, tilt = [split_cells(rough, factor)[:, :, core[0], core[1]].contiguous(), inner[:, :1].abs()], None
         if tilted:
             _, tilts, tilt_detail = _decompose(slopes, factor, core)
             tilt = Tilt(tilts, tuple(window_mean(tilts * tilts, sigma) + _TILT_RIDGE for sigma in WINDOWS[:2]))
             forms.append(tilt_detail)
         if relief:
             forms.append(relief(Ground(factor, fine, smooth, rough, slopes, detail, variance[0]), core))
-        del half, smooth, rough, slopes, detail  # large at high factors
+        del smooth, rough, slopes, detail  # large at high factors
         covariance = tuple(window_mean(high[:, 0] * high[:, 1], sigma) for sigma in WINDOWS)
         return cls(coarse, high, gradient(coarse), variance, covariance, inner, torch.cat(forms, 1), tilt)
 

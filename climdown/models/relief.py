@@ -27,15 +27,18 @@ class Relief(nn.Module):
         """(batch, form, rows, columns, parts) of the core: what the spline of each form's cell means misses."""
         batch, _, rows, columns, parts = ground.detail.shape
         step = max(_BAND // (columns * parts), 1)
-        bands = []
+        first, last, _ = core[0].indices(rows)
+        means, bands = [], []
         for start in range(0, rows, step):
             x = _inputs(ground, start, min(start + step, rows))
             hidden = F.silu(torch.baddbmm(self.bias[:, None], self.first.expand(batch, -1, -1), x.flatten(2)))
-            bands.append(torch.bmm(self.second.expand(batch, -1, -1), hidden).view(batch, FORMS, *x.shape[2:]))
-        means = torch.cat([band.mean(-1) for band in bands], 2)
-        forms = torch.cat([band[:, :, :, core[1]] for band in bands], 2)[:, :, core[0]]
+            band = torch.bmm(self.second.expand(batch, -1, -1), hidden).view(batch, FORMS, *x.shape[2:])
+            means.append(band.mean(-1))
+            bands.append(band[:, :, max(first - start, 0) : max(last - start, 0), core[1]].contiguous())
+        forms = torch.cat(bands, 2)
         del bands
-        spline = interpolate(with_margin(spline_coefficients(-means), core).flatten(0, 1), ground.factor)
+        coefficients = spline_coefficients(-torch.cat(means, 2))
+        spline = interpolate(with_margin(coefficients, core).flatten(0, 1), ground.factor)
         return spline.unflatten(0, (batch, FORMS)).add_(forms)
 
 
