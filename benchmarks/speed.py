@@ -17,6 +17,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -38,6 +39,8 @@ SPACE = {
     "downscale --model spline": f"{CLIMDOWN} downscale {{}} --factor 4 --model spline --threads 2 -q -o out.nc",
     "downscale": f"{CLIMDOWN} downscale {{}} --factor 4 --threads 2 -q -o out.nc",
 }
+# Temperature has smaller layers than all else. Without its name and units, the same field takes the general ones.
+UNNAMED = {"downscale, another variable": SPACE["downscale"].format("unnamed.nc")}
 TIME = {
     "cdo inttime": f"{CDO} inttime,2024-01-01,00:00:00,1hour {{}} out.nc",
     "interpolate": f"{CLIMDOWN} interpolate {{}} --step 1h --threads 2 -q -o out.nc",
@@ -88,7 +91,7 @@ def error(truth: xr.DataArray, steps: int | slice) -> float:
 
 
 def share_of_peak() -> str:
-    """On one thread: the arithmetic of the network's layers on one 1° field, against a large matrix product."""
+    """On one thread: the layers' arithmetic on one 1° field, FFTs not counted, against a large matrix product."""
     import torch
     from torch.utils.flop_counter import FlopCounterMode
 
@@ -99,8 +102,9 @@ def share_of_peak() -> str:
     tune_process(1)
     network, matrix = load_network(find_checkpoint("dfno"), torch.device("cpu")), torch.randn(1536, 1536)
     channels = torch.randn(1, network.stem.in_channels, 180, 388).contiguous(memory_format=torch.channels_last)
-    rates = []
-    for work in (lambda: matrix @ matrix, lambda: network.layers(channels, torch.zeros(1, dtype=torch.long))):
+    family, rates = torch.zeros(1, dtype=torch.long), []
+    layers = (partial(part.layers, channels, family) for part in (network, network.specialists["temperature"]))
+    for work in (lambda: matrix @ matrix, *layers):
         with torch.no_grad():
             with FlopCounterMode(display=False) as counter:
                 work()
@@ -110,7 +114,8 @@ def share_of_peak() -> str:
                 work()
                 seconds.append(time.perf_counter() - began)
         rates.append(counter.get_total_flops() / statistics.median(seconds) / 1e9)
-    return f"network {rates[1]:.0f} GFLOPS, matrix product {rates[0]:.0f} GFLOPS: {rates[1] / rates[0]:.0%} of the peak"
+    names = "matrix product", "general layers", "temperature's layers"
+    return ", ".join(f"{n} {rate:.0f} GFLOPS ({rate / rates[0]:.0%})" for n, rate in zip(names, rates, strict=True))
 
 
 def main() -> None:
@@ -123,7 +128,7 @@ def main() -> None:
     options = parser.parse_args()
     truth, hourly = first_field(options.field)[:720], first_field(options.hourly)
     hourly = hourly[: (len(hourly) - 1) // 6 * 6 + 1]
-    commands = {name: command.format("coarse.nc") for name, command in (SPACE | TIME | STARTING | LARGE).items()}
+    commands = {name: c.format("coarse.nc") for name, c in (SPACE | UNNAMED | TIME | STARTING | LARGE).items()}
     commands = {name: c for name, c in commands.items() if not options.only or name in ("cdo remapbic", *options.only)}
 
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
@@ -132,6 +137,7 @@ def main() -> None:
         truth.to_netcdf("truth.nc")
         hourly[::6].to_netcdf("sixhourly.nc")
         write_series(truth, STEPS, "coarse.nc")
+        write_series(truth.drop_attrs(deep=False).rename("field"), STEPS, "unnamed.nc")
         if "downscale, 2400 steps" in commands:
             write_series(truth, 10 * STEPS, "long.nc")
         runs: dict[str, list[tuple[float, float]]] = {name: [] for name in commands}

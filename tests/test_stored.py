@@ -56,10 +56,14 @@ def test_an_unfinished_run_resumes(cli, monkeypatch):
     cli("check half.nc --against coarse.nc")
 
 
-@pytest.mark.parametrize("name", JOBS)
-def test_retired_weights_give_what_they_gave(cli, name):
-    cli([*JOBS[name].split(), "--model", str(retired(name)[-1].path), "-o", "out.nc"])
-    np.testing.assert_allclose(xr.load_dataset("out.nc").tas, np.load("bundled.npz")[name], rtol=0, atol=2e-3)
+@pytest.mark.parametrize(
+    ("name", "folder", "results"),
+    [("dfno", "retired-2", "bundled"), ("modafno", "retired-2", "bundled"), ("dfno", "retired-3", "bundled-3")],
+)
+def test_retired_weights_give_what_they_gave(cli, name, folder, results):
+    (path,) = (model.path for model in retired(name) if model.path.parent.name == folder)
+    cli([*JOBS[name].split(), "--model", str(path), "-o", "out.nc"])
+    np.testing.assert_allclose(xr.load_dataset("out.nc").tas, np.load(f"{results}.npz")[name], rtol=0, atol=2e-3)
 
 
 @pytest.mark.parametrize("earlier", RETIRED, ids=lambda c: f"{c.path.parent.name}/{c.name}")
