@@ -137,7 +137,7 @@ def main() -> None:
         truth.to_netcdf("truth.nc")
         hourly[::6].to_netcdf("sixhourly.nc")
         write_series(truth, STEPS, "coarse.nc")
-        write_series(truth.drop_attrs(deep=False).rename("field"), STEPS, "unnamed.nc")
+        write_series(truth.rename("field").assign_attrs(units="1"), STEPS, "unnamed.nc")
         if "downscale, 2400 steps" in commands:
             write_series(truth, 10 * STEPS, "long.nc")
         runs: dict[str, list[tuple[float, float]]] = {name: [] for name in commands}
