@@ -203,5 +203,11 @@ def _why_no_grid(ds: xr.Dataset, roles: dict[str, Role]) -> str:
     if shared := [dims for dims in lat & lon if len(dims) == 1]:
         what = ds.attrs.get("featureType", "stations, a track or a mesh")
         return f"the input is a list of points along {shared[0][0]} ({what}), not a grid; {_REMAP}"
+    # Arithmetic with a coordinate, as in weighting by latitude, can leave its attributes on a field.
+    if marked := [n for n in roles if n in ds.data_vars and ds[n].ndim > 1 and not role_of_name(n)]:
+        return (
+            f"{marked[0]} has the units or standard_name of a coordinate, and there is no other field; "
+            "give it its own (cdo setattribute)"
+        )
     dims = ", ".join(map(str, ds.sizes)) or "none"
     return f"no variable lies on a grid (dimensions: {dims}); name the horizontal ones lat and lon, or y and x"

@@ -76,7 +76,7 @@ class Features:
         scale = (window_mean(energy, 1.5) + 1e-12).sqrt()
         per_scale = 1 / scale
         level = ((field + (offset - fields.zero[:, None, None]) / unit) * per_scale).nan_to_num(0.0)
-        planes = [residual * per_scale, down * per_scale / 2, along * per_scale / 2, _squash(level, 4)]
+        planes = [residual * per_scale, down * per_scale / 2, along * per_scale / 2, squash(level, 4)]
         planes.append(torch.ones_like(field))
         if guides is not None and slopes is not None and trust is not None:
             spread = guides.variance[0].sqrt()
@@ -87,7 +87,7 @@ class Features:
                 *((narrow - wide) * spread[:, :2] * per_half).unbind(1),
             ]
             relief = guides.high[:, 0] / spread[:, 0], guides.coarse[:, 1], (guides.variance[0][:, 0] / RIDGE).log() / 4
-            planes += [plane * trust[:, 0] for plane in (2 * r_squared, _squash(level * spread[:, 1], 2), *relief)]
+            planes += [plane * trust[:, 0] for plane in (2 * r_squared, squash(level * spread[:, 1], 2), *relief)]
             if tilt := guides.tilt:
                 exposures = tilt.regress(residual, 0) * trust, tilt.regress(residual, 1) * trust
                 size = tilt.variance[0].sqrt()
@@ -118,5 +118,6 @@ def _standardise(fields: Fields) -> tuple[Tensor, Tensor, Tensor]:
     return field if fields.valid is None else fill_gaps(field, fields.valid), offset, unit
 
 
-def _squash(x: Tensor, knee: float) -> Tensor:
-    return 2 * x / (x.abs() + knee)
+def squash(x: Tensor, knee: float, limit: float = 2) -> Tensor:
+    """Tends to `limit`, and is half of it at `knee`."""
+    return limit * x / (x.abs() + knee)

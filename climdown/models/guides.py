@@ -139,6 +139,12 @@ def interpolate(coefficients: Tensor, factor: Factor) -> Tensor:
     return (neighbours @ _spline_matrix(factor, coefficients.device)).view(batch, rows - 2, columns - 2, -1)
 
 
+def less_spline(inner: Tensor, means: Tensor, factor: Factor, core: Core) -> Tensor:
+    """The core's parts, (batch, map, rows, columns, parts), less the spline of the whole tile's cell `means`."""
+    spline = interpolate(with_margin(spline_coefficients(-means), core).flatten(0, 1), factor)
+    return spline.unflatten(0, means.shape[:2]).add_(inner)
+
+
 @constant
 def _spline_matrix(factor: Factor, device: torch.device) -> Tensor:
     return torch.tensor(np.kron(*map(spline_weights, factor)), dtype=torch.float32, device=device)
@@ -148,8 +154,7 @@ def _decompose(fine: Tensor, factor: Factor, core: Core) -> tuple[Tensor, Tensor
     """The cells' means, those high-passed, and what their spline misses in the core."""
     cells = split_cells(fine, factor)
     coarse = cells.mean(-1)
-    spline = interpolate(with_margin(spline_coefficients(coarse), core).flatten(0, 1), factor)
-    return coarse, high_pass(coarse), cells[:, :, core[0], core[1]] - spline.unflatten(0, coarse.shape[:2])
+    return coarse, high_pass(coarse), less_spline(cells[:, :, core[0], core[1]], coarse, factor, core)
 
 
 @constant

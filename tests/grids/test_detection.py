@@ -139,3 +139,8 @@ def test_the_overlap_columns_of_an_ocean_grid_count_once():
         )
     )["sst"]
     assert grid.periodic and grid.shape == (8, 36)
+
+
+def test_a_field_that_took_on_a_coordinates_attributes_is_named(cli):
+    dataset(weighted=(weather((2, 12, 16)), {"units": "degrees_north"})).to_netcdf("in.nc")
+    cli.refuses("downscale in.nc --factor 2 -o out.nc", "weighted has the units or standard_name of a coordinate")
