@@ -15,6 +15,7 @@ import safetensors
 import safetensors.numpy
 
 from climdown.errors import InputError
+from climdown.folders import WEIGHTS
 from climdown.io.destination import replacing
 from climdown.version import __version__
 
@@ -68,9 +69,7 @@ class Checkpoint:
 
 def bundled() -> dict[str, Path]:
     """The checkpoints that ship with climdown, by name."""
-    package = Path(__file__).resolve().parent.parent
-    folder = package / "weights" if (package / "weights").is_dir() else package.parent / "weights"
-    return {path.stem: path for path in sorted(folder.glob(f"*{SUFFIX}"))}
+    return {path.stem: path for path in sorted(WEIGHTS.glob(f"*{SUFFIX}"))}
 
 
 def retired(name: str) -> list[Checkpoint]:

@@ -14,12 +14,13 @@ from pathlib import Path
 import numpy as np
 
 from climdown.errors import InputError
+from climdown.folders import WEIGHTS
 from climdown.grids.axis import Axis
 from climdown.grids.cells import pool
 from climdown.grids.grid import Grid
 from climdown.grids.placement import Geographic
 
-LATEST_EDITION = 2
+LATEST_EDITION = 3
 _ROWS, _COLUMNS = 2160, 4320
 _LAND = 1  # the mask's other codes are sea and lake
 
@@ -30,6 +31,19 @@ GRID = Grid(
     angular=True,
     periodic=True,
 )
+CORRECTION_GRID = Grid(
+    Axis.of_edges("lat", np.linspace(-90.125, 90.125, 722), None),
+    Axis.of_edges("lon", np.linspace(-180.125, 179.875, 1441), None),
+    Geographic(),
+    angular=True,
+    periodic=True,
+)
+CORRECTION_UNITS = 1 / 500, 1 / 200  # of the stored whole numbers, in km and in land fraction
+
+
+def uncorrected(edition: int) -> int:
+    """The edition whose maps this one has. Weights that were trained with either serve with the other."""
+    return 2 if edition == 3 else edition
 
 
 def read_maps(edition: int) -> tuple[np.ndarray, np.ndarray]:
@@ -37,6 +51,15 @@ def read_maps(edition: int) -> tuple[np.ndarray, np.ndarray]:
     if edition not in range(1, LATEST_EDITION + 1):
         raise InputError(f"this climdown has no edition {edition} of the default terrain; upgrade it")
     return _from_pvlib() if edition == 1 else (_height(), _land())
+
+
+def read_corrections(edition: int) -> list[np.ndarray]:
+    """What edition 3 adds to height and land, on `CORRECTION_GRID`. weights/terrain/fit.py learns it."""
+    if edition == uncorrected(edition):
+        return []
+    with zipfile.ZipFile(WEIGHTS / "terrain" / f"edition-{edition}.npz") as archive:
+        codes = np.load(io.BytesIO(archive.read("codes.npy")))
+    return [np.multiply(code, unit, dtype="f4") for code, unit in zip(codes, CORRECTION_UNITS, strict=True)]
 
 
 def _from_pvlib() -> tuple[np.ndarray, np.ndarray]:

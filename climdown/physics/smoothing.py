@@ -18,10 +18,10 @@ class LowPass:
     cutoff: float
 
     def apply(self, means: sparse.csr_array, values: np.ndarray, latitudes: np.ndarray, height: float) -> np.ndarray:
-        """Those `means` of whole rows, filtered for cells that are `height` rows tall: in full from 3 rows on."""
+        """Those `means` of whole rows, filtered for cells that are `height` rows tall."""
         from scipy import fft
 
-        cutoff = self.cutoff * min((height - 1) / 2, 1)
+        cutoff = self.cutoff * filter_share(height)
         if cutoff < 1:
             return np.asarray(means @ values)
         size, offsets = len(values), np.arange(-(reach := math.ceil(2 * cutoff)), reach + 1)
@@ -30,6 +30,11 @@ class LowPass:
         stretch = np.cos(np.deg2rad(means @ latitudes)).clip(0.1)
         response = _response(np.outer(cutoff / stretch, fft.rfftfreq(rows.shape[1])).astype("f4"))
         return np.asarray(fft.irfft(fft.rfft(rows) * response, rows.shape[1]))
+
+
+def filter_share(height: float) -> float:
+    """How far cells that are `height` rows tall are filtered: not at all up to 1 row, and in full from 3."""
+    return min(max((height - 1) / 2, 0), 1)
 
 
 def _response(wavenumbers: np.ndarray) -> np.ndarray:

@@ -13,7 +13,7 @@ from scipy import sparse
 from climdown.errors import InputError
 from climdown.grids.grid import ALL, Cells, Grid
 from climdown.physics import globe
-from climdown.physics.smoothing import LowPass, blur_for, box_means
+from climdown.physics.smoothing import LowPass, blur_for, box_means, filter_share
 
 # For height and land in each edition; weights/README.md has the experiments behind them.
 _SMOOTHING = {1: ((1.4, None), (1.4, None)), 2: ((0.0, LowPass(8)), (0.0, LowPass(5)))}
@@ -111,11 +111,22 @@ class Terrain:
         shape = len(target.y.centres[rows]), len(target.x.centres[columns])
         layers = []
         for index, own in enumerate((self.height, self.land, *self.predictors)):
-            if own is None and target.placement is not None:
-                with _loading:
-                    own = _default(self.edition)[index]
-            layers.append(np.zeros(shape, "f4") if own is None else own.on(target, rows, columns))
+            if own is not None:
+                layers.append(own.on(target, rows, columns))
+            elif target.placement is not None:
+                layers.append(self._default_on(index, target, rows, columns))
+            else:
+                layers.append(np.zeros(shape, "f4"))
         return np.stack(layers)
+
+    def _default_on(self, index: int, target: Grid, rows: Cells, columns: Cells) -> np.ndarray:
+        """Corrections belong to the filtered maps, so they fade with the filter: from 0.25° to none at 1/12°."""
+        with _loading:
+            maps, corrections = _default(self.edition)
+        values = maps[index].on(target, rows, columns)
+        if corrections and (share := filter_share(target.spacing[0] / globe.GRID.spacing[0])) > 0:
+            values += np.float32(share) * corrections[index].on(target, rows, columns)
+        return values
 
 
 def read_ahead(edition: int) -> None:
@@ -129,6 +140,10 @@ def read_ahead(edition: int) -> None:
 
 
 @cache
-def _default(edition: int) -> tuple[StaticField, ...]:
-    maps = zip(("height", "land"), globe.read_maps(edition), _SMOOTHING[edition], strict=True)
-    return tuple(StaticField(name, globe.GRID, values, *smoothing) for name, values, smoothing in maps)
+def _default(edition: int) -> tuple[list[StaticField], list[StaticField]]:
+    """Height and land, and their corrections if the edition has any."""
+    maps = zip(("height", "land"), globe.read_maps(edition), _SMOOTHING[globe.uncorrected(edition)], strict=True)
+    return (
+        [StaticField(name, globe.GRID, values, *smoothing) for name, values, smoothing in maps],
+        [StaticField("correction", globe.CORRECTION_GRID, values) for values in globe.read_corrections(edition)],
+    )

@@ -66,7 +66,7 @@ class Trainer:
         if not status.validations:
             self._validate()
             self._save_state()
-        while status.progress < 1:
+        while status.progress < 1 and self.recipe.steps != 0:
             bad_steps = 0 if self._step() else bad_steps + 1
             if bad_steps == _BAD_STEPS_IN_A_ROW:
                 raise RunError(

@@ -101,7 +101,7 @@ class Recipe:
     network: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        positive = {"steps": self.steps, "minutes": self.minutes, "learning_rate": self.learning_rate}
+        positive = {"minutes": self.minutes, "learning_rate": self.learning_rate}
         levels = {"obs_noise": self.obs_noise, "weight_noise": self.weight_noise, "pde_weight": self.pde_weight or 0}
         least = 1 if self.task == "forecast" else 2
         shares, names = (self.truth_share, *self.family_truth_shares.values()), (*Family, *Variety)
@@ -121,6 +121,7 @@ class Recipe:
             "a teacher counts only with a truth_share below 1": self.teacher is not None and not self.taught,
             "crop must be 8 or more, and batch_cells 64 or more": self.crop < 8 or self.batch_cells < 64,
             "seed must not be negative": self.seed < 0,
+            "steps must not be negative": (self.steps or 0) < 0,
             "bbox is [west, south, east, north]": self.bbox is not None and len(self.bbox) != 4,
             "time is [start, end]": self.time is not None and len(self.time) != 2,
             "a rule's weight must not be negative": any(rule.weight < 0 for rule in self.rules),

@@ -125,12 +125,15 @@ def _starting_point(recipe: Recipe) -> tuple[Architecture, Checkpoint | None]:
 
 
 def _begun_from(start: Checkpoint, output: Path) -> Checkpoint:
-    """Of the bundled models that have had this name, the one whose layers the stopped run has."""
-    state = find_checkpoint(state_path(output), "resume").tensors()
+    """Of the bundled models that have had this name, the one whose layers, and then whose terrain, the run has."""
+    state, edition = find_checkpoint(state_path(output), "resume").tensors(), _terrain_edition(start, output)
     shapes = {(name.removeprefix("weights."), t.shape) for name, t in state.items() if name.startswith("weights.")}
-    return min(
-        [start, *retired(start.name)], key=lambda c: len(shapes ^ {(name, t.shape) for name, t in c.tensors().items()})
-    )
+
+    def distance(model: Checkpoint) -> tuple[int, bool]:
+        own = {(name, tensor.shape) for name, tensor in model.tensors().items()}
+        return len(shapes ^ own), model.header.terrain_edition != edition
+
+    return min([start, *retired(start.name)], key=distance)
 
 
 def _terrain_edition(start: Checkpoint | None, resumed: Path | None) -> int:

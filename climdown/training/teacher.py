@@ -11,6 +11,7 @@ from climdown.errors import InputError
 from climdown.io.checkpoints import find_checkpoint
 from climdown.io.networks import load_network
 from climdown.models.dfno import DFNO
+from climdown.physics.globe import LATEST_EDITION, uncorrected
 from climdown.training.recipe import Recipe
 
 
@@ -26,6 +27,7 @@ def load_teacher(recipe: Recipe, predictors: Sequence[str], device: torch.device
         raise InputError(
             f"the teacher {checkpoint.name} is a {checkpoint.header.architecture} model; it must be a dfno"
         )
-    if (checkpoint.header.terrain_edition, network.predictors) != (recipe.terrain_edition, list(predictors)):
+    editions = checkpoint.header.terrain_edition, recipe.terrain_edition or LATEST_EDITION
+    if len(set(map(uncorrected, editions))) > 1 or network.predictors != list(predictors):
         raise InputError(f"the teacher {checkpoint.name} has another terrain_edition or other predictors than this run")
     return copy.deepcopy(network).train()
