@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from torch import Tensor
 from climdown.downscaling.operators import Tile
 from climdown.downscaling.place import Place
 from climdown.downscaling.texture import texture
+from climdown.downscaling.tile_cache import TileCache
 from climdown.execution.ensembles import Ensemble
 from climdown.execution.resources import worker_index
 from climdown.grids.grid import Grid
@@ -26,7 +27,6 @@ from climdown.models.splines import Factor
 from climdown.physics.terrain import Terrain
 
 HALO = 14
-_GUIDE_CACHE_BYTES = 512 << 20
 
 
 @dataclass(eq=False)
@@ -40,12 +40,8 @@ class LearnedOperator:
     terrain: Terrain | None
     ensemble: Ensemble
     places: Mapping[str, Place]
-    reuse_guides: bool
+    guides: TileCache[Guides]
     halo: int = HALO
-    _guides: dict[tuple[int, ...], Guides] = field(default_factory=dict)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_guides": {}}
 
     @property
     def conserves(self) -> bool:
@@ -104,12 +100,10 @@ class LearnedOperator:
         if self.terrain is None:
             return None
         key = tile.rows.start, tile.rows.stop, tile.columns.start, tile.columns.stop
-        if (guides := self._guides.get(key)) is None:
+        if (guides := self.guides.get(key)) is None:
             cells = tile.rows.fine_window(self.factor[0]), tile.columns.fine_window(self.factor[1])
             maps = to_device(self.terrain.on(self.fine, *cells)[None], device)
             guides = Guides.of(maps, self.factor, tile.core, network.exposure, network.relief)
-            # The first tiles stay: they come round in turn, so evicting the oldest would never give a hit.
-            if self.reuse_guides and (len(self._guides) + 1) * guides.size <= _GUIDE_CACHE_BYTES:
-                settle(device)
-                self._guides[key] = guides
+            settle(device)
+            self.guides.offer(key, guides, guides.size)
         return guides

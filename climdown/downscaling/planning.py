@@ -16,6 +16,7 @@ from climdown.downscaling.operators import Operator, PlainOperator
 from climdown.downscaling.plain import PLAIN_METHODS
 from climdown.downscaling.remapped import Remapped, Remapping
 from climdown.downscaling.template import carried_over, empty_field, rescale_global_attributes
+from climdown.downscaling.tile_cache import TileCache
 from climdown.errors import InputError
 from climdown.execution.ensembles import Ensemble
 from climdown.execution.plan import Plan, Producer, leading_chunks
@@ -35,6 +36,7 @@ from climdown.variables.quantity import Kind
 _log = logging.getLogger(__name__)
 DEFAULT_MODEL = "dfno"
 _CHUNK_CELLS = 1 << 22
+_KEPT_BYTES = 512 << 20
 
 
 @dataclass(frozen=True)
@@ -82,7 +84,7 @@ def plan_downscaling(ds: xr.Dataset, selection: Selection, request: Request) -> 
     producers: list[Producer] = []
     coordinates: dict[tuple[str, str], Coordinates] = {}
     shapes: dict[tuple[str, str], tuple[int, int]] = {}
-    memory = 0
+    memory = kept = 0
     for grid, target in targets.items():
         dims = target.grid.dims
         if dims not in coordinates:
@@ -94,7 +96,8 @@ def plan_downscaling(ds: xr.Dataset, selection: Selection, request: Request) -> 
                 "the variables lie on grids that would end up different; choose some with --var, or use --like"
             )
         own = {name: f for name, f in fields.items() if f.grid is grid}
-        operator = _operator(checkpoint, request, own, target, terrain)
+        room = 0 if terrain is None else _room_for_guides(own, target, request, terrain)
+        operator, kept = _operator(checkpoint, request, own, target, terrain, room), kept + room
         remapping, tile = Remapping(grid, target), _tile_shape(grid, target, request.tile)
         for names, order in _groups(own):
             group = {name: own[name] for name in names}
@@ -122,7 +125,7 @@ def plan_downscaling(ds: xr.Dataset, selection: Selection, request: Request) -> 
     }
     packable = [name for name, f in fields.items() if f.quantity.kind is not Kind.CATEGORY]
     name, checksum = (checkpoint.name, checkpoint.checksum) if checkpoint else (str(request.model), None)
-    return Plan("downscale", template, producers, options, name, checksum, memory, packable)
+    return Plan("downscale", template, producers, options, name, checksum, memory, packable, kept)
 
 
 def _terrain(checkpoint: Checkpoint, request: Request) -> Terrain | None:
@@ -147,6 +150,7 @@ def _operator(
     fields: Mapping[str, Field],
     target: Target,
     terrain: Terrain | None,
+    room: int,
 ) -> Operator:
     if checkpoint is None:
         if request.device not in ("auto", "cpu"):
@@ -162,12 +166,19 @@ def _operator(
         terrain.require_cover(grid.cut(target.rows, target.columns))
     else:
         terrain = None
-    layers = sum(math.prod(f.variable.shape[:-2]) for f in fields.values()) * (request.ensemble.members or 1)
     places = find_places(checkpoint, fields, grid.flipped(grid.flips), target.factor)
     fine = grid.split(target.factor).flipped(grid.flips)
     return LearnedOperator(
-        checkpoint, request.device, fine, target.factor, terrain, request.ensemble, places, layers > 1
+        checkpoint, request.device, fine, target.factor, terrain, request.ensemble, places, TileCache(room)
     )
+
+
+def _room_for_guides(fields: Mapping[str, Field], target: Target, request: Request, terrain: Terrain) -> int:
+    """The bytes for keeping tiles' terrain: none for a single layer, and else enough for all tiles, up to a limit."""
+    layers = sum(math.prod(f.variable.shape[:-2]) for f in fields.values()) * (request.ensemble.members or 1)
+    rows, columns = (cells.stop - cells.start for cells in (target.rows, target.columns))
+    maps = 16 + len(terrain.predictors)  # at most, on each fine cell; those on coarse cells take less than 8 more
+    return min(4 * maps * (math.prod(target.factor) + 8) * rows * columns + (1 << 20), _KEPT_BYTES) * (layers > 1)
 
 
 def _groups(fields: Mapping[str, Field]) -> list[Group]:
@@ -189,7 +200,7 @@ def _producer(nested: Nested, remapping: Remapping, leading: Sequence[int]) -> t
     target = remapping.target
     (down, along), (height, width) = target.factor, target.grid.shape
     tile_cells = math.prod(size + 2 * nested.operator.halo for size in nested.tile)
-    working = tile_cells * (700 + 100 * down * along)
+    working = tile_cells * (700 + 150 * down * along)
     if not target.nests:
         cells = (target.rows.stop - target.rows.start) * (target.columns.stop - target.columns.start) * down * along
         chunks = *leading_chunks(leading, _CHUNK_CELLS // cells), height, width

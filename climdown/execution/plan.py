@@ -60,7 +60,8 @@ class Plan:
     Variables of `template` that a producer names are placeholders; the others are written as they are.
     `options` (JSON values) is all that decides the result besides the input and the model.
     `memory` is the bytes that one call of a producer is expected to need. `packable` names
-    the variables that may be rounded to 16 bits.
+    the variables that may be rounded to 16 bits. `kept` is the bytes that a process holds beyond that, to share work
+    between chunks of the same rows and columns.
     """
 
     operation: str
@@ -71,6 +72,7 @@ class Plan:
     model_checksum: str | None
     memory: int
     packable: Sequence[str] = ()
+    kept: int = 0
 
     @property
     def chunks(self) -> dict[str, tuple[int, ...]]:

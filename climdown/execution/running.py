@@ -5,12 +5,13 @@ from __future__ import annotations
 import errno
 import gc
 import hashlib
+import itertools
 import json
 import logging
-import math
 import shutil
 import sys
-from collections.abc import Callable, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
@@ -35,6 +36,7 @@ _log = logging.getLogger(__name__)
 _FORMATS = {".zarr": "zarr", ".tif": "geotiff", ".tiff": "geotiff"}
 _UNWRITTEN = (".grib", ".grib2", ".grb", ".grb2", ".csv", ".zip", ".png")
 _JOB = "climdown_job"
+_STAY = 16  # chunks for each thread. Longer stays at a place save little more, and scatter the writes further
 
 Progress = Callable[[int, int], None]
 Measure = Callable[[xr.Dataset], Mapping[str, Drift]]
@@ -153,7 +155,8 @@ def _fill(
     if len(todo) < len(own):
         _log.info("%d of %d chunks were finished earlier", len(own) - len(todo), len(own))
     progress(len(own) - len(todo), len(own))
-    results = engine.map(partial(_produce, plan.producers, store), todo)
+    order = _by_place(todo, _STAY * engine.width) if plan.kept else todo
+    results = engine.map(partial(_produce, plan.producers, store), order)
     with workspace.journal() as record, closing(results):
         for done, receipt in enumerate(results, len(own) - len(todo) + 1):
             record(receipt)
@@ -163,6 +166,17 @@ def _fill(
         _log.info("shard %d/%d is done; the last one to finish puts %s in place", shard, shards, workspace.output)
         return None
     return [receipts[index] for index, _, _ in pieces]
+
+
+def _by_place(pieces: Sequence[Piece], stay: int) -> list[Piece]:
+    """In rounds, each with up to `stay` chunks of every producer at one place, and then those at the next place."""
+    visits: defaultdict[tuple[int, ...], Iterator[int]] = defaultdict(itertools.count)
+
+    def turn(piece: Piece) -> tuple[int, ...]:
+        place = [cells.start for cells in piece[2][-2:]]
+        return next(visits[piece[1], *place]) // stay, *place
+
+    return sorted(pieces, key=turn)
 
 
 def _produce(producers: Sequence[Producer], store: Store, piece: Piece) -> Receipt:
@@ -248,6 +262,6 @@ def _made_by(path: Path, digest: str) -> bool:
 
 
 def expected_memory(plan: Plan, engine: Engine) -> int:
-    """Bytes, roughly: the libraries, and one chunk in work on each thread."""
+    """Bytes, roughly: the libraries and what each process keeps, and one chunk in work on each thread."""
     libraries = (550 if plan.model_checksum else 250) << 20
-    return math.ceil(libraries * (1 + (engine.workers or 0)) + plan.memory * engine.width)
+    return libraries * (1 + (engine.workers or 0)) + plan.kept * (engine.workers or 1) + plan.memory * engine.width

@@ -8,6 +8,7 @@ import climdown
 from climdown.downscaling.learned import LearnedOperator
 from climdown.downscaling.operators import Tile
 from climdown.downscaling.place import Place
+from climdown.downscaling.tile_cache import TileCache
 from climdown.errors import RunError
 from climdown.execution.ensembles import Ensemble
 from climdown.grids.detection import find_grids
@@ -54,7 +55,14 @@ def test_no_tensor_strays_in_space():
     )
     places = {"a": Place(np.zeros((12, 16, 30, 4), "f4"), 1.0, np.arange(12), np.arange(16))}
     operator = LearnedOperator(
-        checkpoint, "cpu", find_grids(dataset())["tas"].split((2, 2)), (2, 2), Terrain(), Ensemble(2), places, True
+        checkpoint,
+        "cpu",
+        find_grids(dataset())["tas"].split((2, 2)),
+        (2, 2),
+        Terrain(),
+        Ensemble(2),
+        places,
+        TileCache(1 << 20),
     )
     network = load_network(checkpoint, META)
     with OneDevice():
