@@ -58,7 +58,12 @@ def test_an_unfinished_run_resumes(cli, monkeypatch):
 
 @pytest.mark.parametrize(
     ("name", "folder", "results"),
-    [("dfno", "retired-2", "bundled"), ("modafno", "retired-2", "bundled"), ("dfno", "retired-3", "bundled-3")],
+    [
+        ("dfno", "retired-2", "bundled"),
+        ("modafno", "retired-2", "bundled"),
+        ("dfno", "retired-3", "bundled-3"),
+        ("dfno", "retired-4", "bundled-4"),
+    ],
 )
 def test_retired_weights_give_what_they_gave(cli, name, folder, results):
     (path,) = (model.path for model in retired(name) if model.path.parent.name == folder)

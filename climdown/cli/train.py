@@ -47,7 +47,11 @@ def train(
         float | None, Option(metavar="M", help="The time budget; by default 5, unless --steps is given.")
     ] = None,
     steps: Annotated[
-        int | None, Option(metavar="N", help="Stop after N steps. With no time budget the run is repeatable.")
+        int | None,
+        Option(
+            metavar="N",
+            help="Stop after N steps; 0 fits the place's detail alone. With no time budget the run is repeatable.",
+        ),
     ] = None,
     constraint: Annotated[
         str | None, Option(metavar="NAME", help="softmax, additive, multiplicative, soft or none.")

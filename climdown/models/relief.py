@@ -32,7 +32,8 @@ class Relief(nn.Module):
         means, bands = [], []
         for start in range(0, rows, step):
             x = _inputs(ground, logs, start, min(start + step, rows))
-            hidden = F.silu(torch.baddbmm(self.bias[:, None], self.first.expand(batch, -1, -1), x.flatten(2)))
+            hidden = torch.baddbmm(self.bias[:, None], self.first.expand(batch, -1, -1), x.flatten(2))
+            hidden = F.silu(hidden, inplace=not hidden.requires_grad)
             band = torch.bmm(self.second.expand(batch, -1, -1), hidden).view(batch, FORMS, *x.shape[2:])
             means.append(band.mean(-1))
             bands.append(band[:, :, max(first - start, 0) : max(last - start, 0), core[1]].contiguous())

@@ -25,7 +25,7 @@ from climdown.training.place import fit_place
 from climdown.training.recipe import Recipe
 from climdown.training.sizing import common_window
 from climdown.training.sources import Part, Source
-from climdown.training.teacher import load_teacher
+from climdown.training.teacher import load_teacher, shares_guides
 from climdown.training.terrain_maps import TerrainMaps
 from climdown.variables.quantity import Family
 
@@ -85,7 +85,8 @@ class DownscaleTask:
 
     def loss(self, rng: np.random.Generator, progress: float) -> Tensor:
         factor, crops = self.cropper.batch(rng)
-        outcome = self.run(crops, factor)
+        guides = self._guides(crops, factor, self.network)
+        outcome = self._outcome(crops, factor, self.network, guides)
         size = outcome.flat.square().mean((1, 2, 3) if self.recipe.relative else (0, 1, 2, 3), keepdim=True).sqrt()
         usable = size.flatten() > 1e-25
         size = size.clamp_min(1e-25)
@@ -93,7 +94,9 @@ class DownscaleTask:
         cost = self._cost(error)
         if self.teacher:
             with torch.no_grad():
-                taught = self.run(crops, factor, self.teacher).error / size
+                if self.recipe.weight_noise or not shares_guides(self.teacher, self.network):
+                    guides = self._guides(crops, factor, self.teacher)
+                taught = self._outcome(crops, factor, self.teacher, guides).error / size
             shares = cost.new_tensor([self.recipe.truth_share_of(crop.quantity) for crop in crops])
             # The teacher's own cost has no gradient; it keeps each crop's weight under the logarithm.
             cost = torch.lerp(self._cost(error - taught) + self._cost(taught), cost, shares)
@@ -115,15 +118,22 @@ class DownscaleTask:
     def finish(self) -> tuple[dict[str, np.ndarray], dict[str, float]] | None:
         return fit_place(self) if self.recipe.place else None
 
-    def run(self, crops: Sequence[Crop], factor: int, teacher: DFNO | None = None) -> Outcome:
-        network = teacher or self.network
+    def run(self, crops: Sequence[Crop], factor: int) -> Outcome:
+        return self._outcome(crops, factor, self.network, self._guides(crops, factor, self.network))
+
+    def _guides(self, crops: Sequence[Crop], factor: int, network: DFNO | Downscaler) -> Guides | None:
+        known = next((crop.guides for crop in crops if crop.guides is not None), None)
+        if known is None:
+            return None
+        maps = np.stack([np.zeros_like(known) if crop.guides is None else crop.guides for crop in crops])
+        return Guides.of(to_device(maps, self.device), (factor, factor), WHOLE, network.exposure, network.relief)
+
+    def _outcome(
+        self, crops: Sequence[Crop], factor: int, network: DFNO | Downscaler, guides: Guides | None
+    ) -> Outcome:
         coarse, fine = (
             to_device(np.stack([getattr(crop, key) for crop in crops]), self.device) for key in ("coarse", "fine")
         )
-        guides, known = None, next((crop.guides for crop in crops if crop.guides is not None), None)
-        if known is not None:
-            maps = np.stack([np.zeros_like(known) if crop.guides is None else crop.guides for crop in crops])
-            guides = Guides.of(to_device(maps, self.device), (factor, factor), WHOLE, network.exposure, network.relief)
         families = [crop.quantity.family_index(network.families) for crop in crops]
         zero = torch.tensor([crop.quantity.zero for crop in crops], dtype=torch.float32, device=self.device)
         fields = Fields(coarse, coarse.isfinite(), torch.tensor(families), zero)

@@ -11,6 +11,7 @@ from climdown.errors import InputError
 from climdown.io.checkpoints import find_checkpoint
 from climdown.io.networks import load_network
 from climdown.models.dfno import DFNO
+from climdown.models.family.downscaler import Downscaler
 from climdown.physics.globe import LATEST_EDITION, uncorrected
 from climdown.training.recipe import Recipe
 
@@ -31,3 +32,9 @@ def load_teacher(recipe: Recipe, predictors: Sequence[str], device: torch.device
     if len(set(map(uncorrected, editions))) > 1 or network.predictors != list(predictors):
         raise InputError(f"the teacher {checkpoint.name} has another terrain_edition or other predictors than this run")
     return copy.deepcopy(network).train()
+
+
+def shares_guides(teacher: DFNO, pupil: DFNO | Downscaler) -> bool:
+    """Whether both make the same of the terrain at present, so that it need be worked out only once."""
+    first, second = (list(network.relief.parameters()) if network.relief else [] for network in (teacher, pupil))
+    return (teacher.exposure, len(first)) == (pupil.exposure, len(second)) and all(map(torch.equal, first, second))

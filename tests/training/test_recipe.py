@@ -34,6 +34,7 @@ def test_any_editor_will_do(tmp_path, caplog, encoding, line_end):
         ('steps = "many"', "a whole number"),
         ('loss = "l3"', "one of l1, l2"),
         ("factors = [1]", "2 or more"),
+        ("steps = -1", "must not be negative"),
         ("steps = ", "not valid TOML"),
         ("format_version = 2", "upgrade climdown"),
     ],

@@ -1,9 +1,12 @@
+import copy
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 from climdown.io.checkpoints import find_checkpoint
+from climdown.models.dfno import DFNO
+from climdown.training.teacher import shares_guides
 from tests.samples import dataset, weather
 
 QUICK = (
@@ -31,6 +34,22 @@ def test_a_pupil_learns_what_its_teacher_knows_and_no_more(cli, stripes):
     assert train(cli, "first", "teacher = 'good.safetensors'\ntruth_share = 0") > 0.2
     assert train(cli, "second", "teacher = 'idle.safetensors'\ntruth_share = 0") < 0.05
     assert train(cli, "third", "teacher = 'idle.safetensors'\ntruth_share = 0\nfamily_truth_shares.other = 1") > 0.2
+
+
+def test_guides_are_shared_only_while_they_are_the_same():
+    teacher = DFNO(["other"], exposure=True, relief=True)
+    pupil = copy.deepcopy(teacher)
+    assert shares_guides(teacher, pupil) and shares_guides(DFNO(["other"]), DFNO(["other"], width=8))
+    assert not shares_guides(teacher, DFNO(["other"], exposure=True))
+    assert not shares_guides(DFNO(["other"]), DFNO(["other"], exposure=True))
+    pupil.relief.bias.data += 1e-3
+    assert not shares_guides(teacher, pupil)
+
+
+def test_a_teacher_may_have_the_same_terrain_without_its_corrections(cli, stripes):
+    Path("r.toml").write_text("steps = 2\nbatch_cells = 512\nteacher = 'dfno'\ntruth_share = 0.5\nterrain_edition = 2")
+    cli("train fine.nc --recipe r.toml --factor 2 -o model.safetensors")
+    assert find_checkpoint("model.safetensors").header.terrain_edition == 2
 
 
 def test_bfloat16_learns_as_well(cli, stripes):

@@ -46,6 +46,13 @@ def test_a_place_is_learned_and_used_wherever_it_fits(cli, fine):
     assert "trained from dfno for 4 steps" in cli("models show model.safetensors").out
 
 
+def test_with_no_steps_the_place_alone_is_fitted(cli, fine):
+    cli("train fine.nc --factor 2 --steps 0 -o model.safetensors")
+    model, start = find_checkpoint("model.safetensors"), find_checkpoint("dfno").tensors()
+    assert model.header.training["validation"] < 0.5 * model.header.training["validation_at_start"]
+    assert all(np.array_equal(tensor, start[name]) for name, tensor in model.tensors().items() if name in start)
+
+
 @pytest.mark.parametrize(
     "options",
     ["--loss l1", "--constraint multiplicative", "--constraint additive", "--constraint soft", "--constraint none"],

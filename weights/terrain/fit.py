@@ -2,8 +2,8 @@
 
     python weights/terrain/fit.py DATA/spatial/train -o weights/terrain/edition-3.npz
 
-Where a field follows terrain, an error that keeps its sign relative to the local slope, on several dates and in several
-producers' fields, is a fault of the map. Each 0.25° cell gets a ridge regression of the network's errors on those slopes.
+Where fields of several dates, variables and producers all behave as if a cell were higher than the map says, the map is
+raised there, and likewise for land: each 0.25° cell gets a ridge regression of the network's errors on its slopes.
 `--without GLOB` leaves files out, and prints their RMSE with the corrections over that without.
 """
 
@@ -70,7 +70,7 @@ def steps_of(source: Source) -> np.ndarray:
 
 
 def trials(network: DFNO, field: np.ndarray, quantity: Quantity, maps: np.ndarray) -> Iterator[np.ndarray]:
-    """For each shift: what the network misses, its expected variance, and the slopes on height and land. NaN at a pole."""
+    """For each shift: what the network misses, its variance, and the slopes on height and land; NaN at a pole."""
     rows, columns = field.shape
     wrapped = torch.from_numpy(np.pad([field, *maps], ((0, 0), (0, 0), (HALO, HALO)), "wrap").astype("f4"))
     family, zero = torch.tensor([quantity.family_index(network.families)]), torch.tensor([quantity.zero])
