@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import math
 import time
 from collections.abc import Callable, Iterator, Mapping
@@ -22,7 +23,9 @@ from climdown.training.ranks import Ranks
 from climdown.training.recipe import Recipe
 from climdown.training.task import Task
 
+_log = logging.getLogger(__name__)
 DEFAULT_MINUTES = 5.0
+_CLEARLY = 0.99  # the trained network wins a near tie, since it serves other grids too
 _VALIDATIONS = 20
 _SAVE_SECONDS = 30.0
 _LOSS_SCALE = 256.0  # keeps half-precision gradients from vanishing; the optimiser does not see scale
@@ -56,6 +59,7 @@ class Trainer:
         self.weights = task.network.state_dict()
         self.average = {name: tensor.clone() for name, tensor in self.weights.items()}
         self.best = {name: tensor.clone() for name, tensor in self.weights.items()}
+        self.start = {name: t.clone() for name, t in self.weights.items()} if task.header.training["init"] else {}
         self.minutes = recipe.minutes or (math.inf if recipe.steps else DEFAULT_MINUTES)
 
     def fit(self, report: Callable[[Status], None], spent: float = 0.0) -> Status:
@@ -134,12 +138,22 @@ class Trainer:
     def _finish(self) -> None:
         if self.ranks.rank:
             return
-        with self._using(self.best):
-            extra, scores = self.task.finish() or ({}, {})
-        self.status.by_field |= scores
-        self.status.best = self._mean(self.status.by_field)
+        extra, scores = self._finished(self.best)
+        # A network that has learned a small region by heart leaves errors there that mislead the fit on top of it.
+        if extra and self.start and self.status.best < self.status.start and len(set(self.recipe.factors)) == 1:
+            other_extra, other_scores = self._finished(self.start)
+            if self._mean(other_scores) < _CLEARLY * self._mean(scores):
+                _log.info("the starting network is kept: with the place's detail it beats the trained one")
+                self.best, extra, scores = self.start, other_extra, other_scores
+        self.status.by_field, self.status.best = scores, self._mean(scores)
         self._save_best(extra)
         state_path(self.output).unlink(missing_ok=True)
+
+    def _finished(self, weights: Mapping[str, torch.Tensor]) -> tuple[dict[str, np.ndarray], dict[str, float]]:
+        """What the task fits on top of those weights, and each field's score with that."""
+        with self._using(weights):
+            extra, scores = self.task.finish() or ({}, {})
+            return extra, (self.status.by_field if weights is self.best else self.task.validate()) | scores
 
     @contextmanager
     def _noisy(self, rng: np.random.Generator) -> Iterator[None]:

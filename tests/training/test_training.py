@@ -46,6 +46,24 @@ def test_a_place_is_learned_and_used_wherever_it_fits(cli, fine):
     assert "trained from dfno for 4 steps" in cli("models show model.safetensors").out
 
 
+@pytest.mark.parametrize(("with_start", "kept"), [(0.4, True), (0.499, False), (0.6, False)])
+def test_the_starting_network_is_kept_if_the_place_fits_it_clearly_better(cli, fine, monkeypatch, with_start, kept):
+    start = find_checkpoint("dfno").tensors()
+
+    def untrained(tensors):
+        return all(np.array_equal(tensors[name], weights) for name, weights in start.items())
+
+    def finish(task):
+        score = with_start if untrained(task.network.state_dict()) else 0.5
+        return {"fitted": np.array([score])}, dict.fromkeys(task.held_out, score)
+
+    monkeypatch.setattr(DownscaleTask, "finish", finish)
+    assert ("starting network is kept" in cli(f"train fine.nc {QUICK}").err) == kept
+    model = find_checkpoint("model.safetensors")
+    assert untrained(model.tensors()) == kept
+    assert model.header.training["validation"] == pytest.approx(model.tensors()["fitted"][0])
+
+
 def test_with_no_steps_the_place_alone_is_fitted(cli, fine):
     cli("train fine.nc --factor 2 --steps 0 -o model.safetensors")
     model, start = find_checkpoint("model.safetensors"), find_checkpoint("dfno").tensors()
