@@ -49,6 +49,7 @@ STARTING = {"import torch": f"{sys.executable} torch_only.py", "climdown --help"
 LARGE = {
     "downscale, 2400 steps": SPACE["downscale"].format("long.nc"),
     "downscale 0.25° at 16x": f"{CLIMDOWN} downscale truth.nc --factor 16 --threads 2 -q -o out.nc",
+    "downscale 0.25° at 5x, 32 steps": f"{CLIMDOWN} downscale wide.nc --factor 5 --threads 2 -q -o out.nc",
 }
 
 
@@ -123,7 +124,7 @@ def main() -> None:
     parser.add_argument("field", type=Path)
     parser.add_argument("hourly", type=Path)
     parser.add_argument("--repeats", type=int, default=3)
-    parser.add_argument("--large-repeats", type=int, default=3, help="for the two runs that write 10 GB and 1 GB")
+    parser.add_argument("--large-repeats", type=int, default=3, help="for the three runs that write 1 to 10 GB")
     parser.add_argument("--only", nargs="+", metavar="NAME", help="rows to run beside cdo remapbic")
     options = parser.parse_args()
     truth, hourly = first_field(options.field)[:720], first_field(options.hourly)
@@ -138,6 +139,7 @@ def main() -> None:
         hourly[::6].to_netcdf("sixhourly.nc")
         write_series(truth, STEPS, "coarse.nc")
         write_series(truth.rename("field").assign_attrs(units="1"), STEPS, "unnamed.nc")
+        truth.expand_dims(time=xr.date_range("2024-01-01", periods=32, freq="6h")).to_netcdf("wide.nc")
         if "downscale, 2400 steps" in commands:
             write_series(truth, 10 * STEPS, "long.nc")
         runs: dict[str, list[tuple[float, float]]] = {name: [] for name in commands}
