@@ -94,7 +94,7 @@ class DownscaleTask:
         cost = self._cost(error)
         if self.teacher:
             with torch.no_grad():
-                if self.recipe.weight_noise or not shares_guides(self.teacher, self.network):
+                if not shares_guides(self.teacher, self.network):
                     guides = self._guides(crops, factor, self.teacher)
                 taught = self._outcome(crops, factor, self.teacher, guides).error / size
             shares = cost.new_tensor([self.recipe.truth_share_of(crop.quantity) for crop in crops])

@@ -45,16 +45,8 @@ RULES = [
     Rule("*:*", 0.0),
 ]
 FACTOR = 4, 4
-SHIFTS = (
-    (0, 0),
-    (0, 2),
-    (1, 1),
-    (1, 3),
-    (2, 0),
-    (2, 2),
-    (3, 1),
-    (3, 3),
-)  # of the blocks, so that no one grid is favoured
+# Of the blocks, so that no one coarse grid is favoured.
+SHIFTS = (0, 0), (0, 2), (1, 1), (1, 3), (2, 0), (2, 2), (3, 1), (3, 3)
 HALO = 56  # fine cells around the date line
 # A correction's expected variance: a share of the map's own local variance, and a floor for height (km²) and land.
 PRIOR_SHARE, PRIOR_FLOORS = 0.2, np.array([1e-4, 1e-3])
