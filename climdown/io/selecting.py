@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
@@ -16,6 +17,8 @@ from climdown.variables.describing import describe
 from climdown.variables.kinds import check_kinds, overridden
 from climdown.variables.quantity import Quantity
 from climdown.variables.timeaxis import TimeAxis, time_axis
+
+_EXTENT = ("actual_range", "valid_range", "valid_min", "valid_max", "GeoTransform")
 
 
 @dataclass(frozen=True)
@@ -114,10 +117,27 @@ def _cut_region(ds: xr.Dataset, grid: Grid, west: float, south: float, east: flo
         columns = np.arange(first, len(grid.x) + columns[np.argmax(np.diff(columns))] + 1) % len(grid.x)
     else:
         columns = np.arange(columns[0], columns[-1] + 1)
-    ds = ds.isel({grid.y.dim: _indexer(rows), grid.x.dim: _indexer(columns)})
+    ds = _without_extent(ds.isel({grid.y.dim: _indexer(rows), grid.x.dim: _indexer(columns)}), grid)
     if grid.geographic and grid.x.name:
-        ds = ds.assign({grid.x.name: (grid.x.dim, np.round(west + eastward[0, columns], 9), ds[grid.x.name].attrs)})
+        ds = _with_longitudes(ds, grid.x.name, np.round(west + eastward[0, columns], 9))
     return ds
+
+
+def _without_extent(ds: xr.Dataset, grid: Grid) -> xr.Dataset:
+    """Without what describes the uncut grid. Readers would mask longitudes beyond a valid range, or misplace cells."""
+    ds = ds.copy()
+    for name in filter(None, (grid.y.name, grid.x.name, grid.mapping_name)):
+        ds.variables[name].attrs = {k: v for k, v in ds.variables[name].attrs.items() if k not in _EXTENT}
+    ds.attrs = {k: v for k, v in ds.attrs.items() if not re.match(r"geospatial_(l(at|on)_m|bounds)", str(k))}
+    return ds
+
+
+def _with_longitudes(ds: xr.Dataset, name: str, longitudes: np.ndarray) -> xr.Dataset:
+    """Each bound moves by whole turns to lie beside its centre."""
+    centres = xr.Variable(ds[name].dims, longitudes, ds[name].attrs)
+    bounds = {n: ds.variables[n] for n in referenced(centres, "bounds") if n in ds.variables}
+    moved = {n: v.copy(data=(v - 360 * ((v - centres) / 360).round()).values) for n, v in bounds.items()}
+    return ds.assign({name: centres, **moved})
 
 
 def _indexer(indices: np.ndarray) -> slice | np.ndarray:
