@@ -11,7 +11,7 @@ import re
 import tomllib
 import types
 import typing
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any, Literal
@@ -20,7 +20,7 @@ import numpy as np
 
 from climdown.errors import InputError
 from climdown.io.checkpoints import find_checkpoint
-from climdown.models.architectures import Role, find_architecture
+from climdown.models.architectures import Architecture, Role, find_architecture
 from climdown.variables.quantity import Family, Quantity, Variety
 
 _log = logging.getLogger(__name__)
@@ -181,18 +181,34 @@ def read_recipe(path: Path | None, overrides: Mapping[str, Any]) -> Recipe:
             if isinstance(values.get(key), str) and (path.parent / values[key]).is_file():
                 values[key] = str(path.parent / values[key])
     values |= overrides
-    return _build(Recipe, _defaults(values) | values)
+    architecture = _architecture(values)
+    recipe = _build(Recipe, (_defaults(architecture) if architecture else {}) | values)
+    _warn_of_idle(values, recipe.task, architecture)
+    return recipe
 
 
-def _defaults(values: Mapping[str, Any]) -> dict[str, Any]:
-    """Those that follow from the architecture, whether that is named or is the starting model's."""
+def _architecture(values: Mapping[str, Any]) -> Architecture | None:
+    """The one that is named, or else the starting model's."""
     arch, init = values.get("arch"), values.get("init")
     if arch is None and isinstance(init, str) and init != "none":
         arch = find_checkpoint(init).header.architecture
-    if not isinstance(arch, str):
-        return {}
-    architecture = find_architecture(arch)
+    return find_architecture(arch) if isinstance(arch, str) else None
+
+
+def _defaults(architecture: Architecture) -> dict[str, Any]:
     return {"task": architecture.task, **_BY_ROLE.get(architecture.role, {}), **architecture.defaults}
+
+
+def _warn_of_idle(given: Collection[str], task: str, architecture: Architecture | None) -> None:
+    """An option of another task suggests that the wrong kind of model is about to be trained."""
+    clips = architecture is not None and architecture.role is Role.CLIP
+    for key, option, idle, needed in (
+        ("every", "--every", task != "interpolate", "--task interpolate"),
+        ("factors", "--factor", task == "interpolate", "--task downscale"),
+        ("time_factor", "--time-factor", not clips, "--arch cdanet"),
+    ):
+        if idle and key in given:
+            _log.warning("%s does nothing for this model, which learns to %s; it serves %s", option, task, needed)
 
 
 def _decode(data: bytes) -> str:

@@ -45,6 +45,21 @@ def test_mistakes_are_named(tmp_path, text, cause):
         read_recipe(tmp_path / "r.toml", {})
 
 
+@pytest.mark.parametrize(
+    ("option", "idle", "served", "advice"),
+    [
+        ({"every": ["6h"]}, {}, {"arch": "modafno"}, "--task interpolate"),
+        ({"factors": [4]}, {"task": "interpolate"}, {}, "--task downscale"),
+        ({"time_factor": 4}, {"arch": "dfno"}, {"arch": "cdanet"}, "--arch cdanet"),
+    ],
+)
+def test_an_option_of_another_task_is_pointed_out(caplog, option, idle, served, advice):
+    read_recipe(None, option | served)
+    assert not caplog.text
+    read_recipe(None, option | idle)
+    assert advice in caplog.text
+
+
 @pytest.mark.parametrize("name", ["dfno", "modafno"])
 def test_each_shipped_model_was_made_by_its_recipe(name):
     recipe, training = read_recipe(bundled()[name].with_suffix(".toml"), {}), find_checkpoint(name).header.training
