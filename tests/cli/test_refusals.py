@@ -129,7 +129,8 @@ def test_damaged_and_newer_checkpoints(cli):
     good = bundled()["dfno"].read_bytes()
     Path("short.safetensors").write_bytes(good[:-100])
     Path("flipped.safetensors").write_bytes(good[:-1] + bytes([good[-1] ^ 1]))
-    safetensors.numpy.save_file({}, "newer.safetensors", {"climdown": json.dumps({"format_version": 99})})
+    newer = {"climdown": json.dumps({"format_version": 99})}
+    safetensors.numpy.save_file({"weight": np.zeros(1)}, "newer.safetensors", newer)
     for name, cause in (
         ("short", "damaged"),
         ("flipped", "do not match their checksum"),
