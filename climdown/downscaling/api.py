@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 from pathlib import Path
 
-import xarray as xr
-
 from climdown.downscaling.planning import DEFAULT_MODEL, Request, plan_downscaling
-from climdown.execution.ensembles import Ensemble
-from climdown.execution.lazy import Data, apply_lazily, as_source, selection_of
+from climdown.execution.arguments import Kinds, Source, ensemble_of, number, selection_of, source_of, static_of
+from climdown.execution.lazy import Data, apply_lazily
 
 
 def downscale(
@@ -17,11 +15,11 @@ def downscale(
     factor: float | None = None,
     *,
     resolution: float | str | None = None,
-    like: xr.Dataset | xr.DataArray | str | Path | None = None,
+    like: Source | None = None,
     model: str | Path = DEFAULT_MODEL,
-    static: xr.Dataset | xr.DataArray | str | Path | None = None,
+    static: Source | Sequence[Source] | None = None,
     terrain: bool = True,
-    kinds: Mapping[str, str] | None = None,
+    kinds: Kinds | None = None,
     members: int | None = None,
     obs_noise: float = 0.0,
     weight_noise: float = 0.0,
@@ -37,14 +35,14 @@ def downscale(
     >>> fine = climdown.downscale(xr.open_dataset("era5.nc"), factor=5)
     """
     request = Request(
-        factor,
+        None if factor is None else number("factor", factor),
         None if resolution is None else str(resolution),
-        None if like is None else as_source(like),
+        None if like is None else source_of("like", like),
         model,
-        () if static is None else (as_source(static),),
+        static_of(static),
         terrain,
-        device,
-        Ensemble(members, obs_noise, weight_noise, seed),
+        str(device),
+        ensemble_of(members, obs_noise, weight_noise, seed),
     )
     return apply_lazily(
         ds, lambda stored: plan_downscaling(stored, selection_of(kinds), request), "climdown.downscale()"

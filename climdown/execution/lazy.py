@@ -5,8 +5,7 @@ from __future__ import annotations
 import itertools
 import uuid
 import warnings
-from collections.abc import Callable, Mapping
-from pathlib import Path
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import dask.array
@@ -14,10 +13,10 @@ import numpy as np
 import xarray as xr
 
 from climdown.errors import InputError
+from climdown.execution.labels import with_labels, without_labels
 from climdown.execution.plan import Block, Plan, Producer
 from climdown.grids.recognition import referenced
 from climdown.io.lazy import Region
-from climdown.io.selecting import Selection
 from climdown.io.tidying import tidy
 from climdown.variables.calendars import TimeUnits
 
@@ -29,7 +28,8 @@ def apply_lazily(data: Data, make_plan: Callable[[xr.Dataset], Plan], call: str)
     """The result has the type, the order of dimensions and the kind of times that `data` has."""
     if not isinstance(data, xr.Dataset | xr.DataArray):
         raise InputError(f"expected an xarray Dataset or DataArray, not {type(data).__name__}")
-    given = data if isinstance(data, xr.Dataset) else data.to_dataset(name=data.name or _UNNAMED)
+    labelled = data if isinstance(data, xr.Dataset) else data.to_dataset(name=data.name or _UNNAMED)
+    given = without_labels(labelled)
     plan = make_plan(as_stored(given))
     result = plan.described(call)
     for producer in plan.producers:
@@ -48,7 +48,7 @@ def apply_lazily(data: Data, make_plan: Callable[[xr.Dataset], Plan], call: str)
             decode_times=not raw_times and xr.coders.CFDatetimeCoder(use_cftime=_has_cftime(given) or None),
             decode_timedelta={str(n): n in given.variables and given[n].dtype.kind == "m" for n in result.variables},
         )
-    result = result.set_coords([name for name in given.coords if name in result])
+    result = with_labels(result.set_coords([name for name in given.coords if name in result]), labelled)
     if isinstance(data, xr.Dataset):
         return result
     array = result[data.name or _UNNAMED].assign_attrs(
@@ -56,16 +56,6 @@ def apply_lazily(data: Data, make_plan: Callable[[xr.Dataset], Plan], call: str)
     )
     array.name = data.name
     return array
-
-
-def selection_of(kinds: Mapping[str, str] | None) -> Selection:
-    return Selection(kinds={name: words.split(",") for name, words in (kinds or {}).items()})
-
-
-def as_source(source: xr.Dataset | xr.DataArray | str | Path) -> xr.Dataset | str | Path:
-    if isinstance(source, xr.DataArray):
-        source = source.to_dataset(name=source.name or "band_data")
-    return as_stored(source) if isinstance(source, xr.Dataset) else source
 
 
 def as_stored(ds: xr.Dataset) -> xr.Dataset:
@@ -91,6 +81,7 @@ def as_stored(ds: xr.Dataset) -> xr.Dataset:
             variable = variable.compute().to_base_variable()
             source = ds.variables[parents[name]].attrs if name in parents else variable.encoding
             variable.encoding = {key: source[key] for key in ("units", "calendar") if key in source} | {"dtype": "f8"}
+            variable.attrs.pop("units", None)  # `idxmax` and the like leave those of the field that they came from
             ds[name] = xr.conventions.encode_cf_variable(variable)
     return tidy(
         xr.decode_cf(ds, decode_times=False, decode_timedelta=False, decode_coords=False) if _is_packed(ds) else ds

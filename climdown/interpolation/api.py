@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from datetime import timedelta
+from collections.abc import Sequence
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
-from climdown.execution.ensembles import Ensemble
-from climdown.execution.lazy import Data, apply_lazily, as_source, selection_of
+from climdown.execution.arguments import Kinds, Source, ensemble_of, selection_of, static_of
+from climdown.execution.lazy import Data, apply_lazily
 from climdown.interpolation.planning import DEFAULT_MODEL, Request, plan_interpolation
 
 
@@ -22,9 +21,9 @@ def interpolate(
     at: Sequence[Any] | str | None = None,
     model: str | Path = DEFAULT_MODEL,
     max_gap: str | timedelta | np.timedelta64 | None = None,
-    static: xr.Dataset | xr.DataArray | str | Path | None = None,
+    static: Source | Sequence[Source] | None = None,
     terrain: bool = True,
-    kinds: Mapping[str, str] | None = None,
+    kinds: Kinds | None = None,
     members: int | None = None,
     obs_noise: float = 0.0,
     weight_noise: float = 0.0,
@@ -39,21 +38,26 @@ def interpolate(
 
     >>> hourly = climdown.interpolate(xr.open_dataset("6hourly.nc"), step="1h")
     """
-    times = [] if at is None else [str(time).split(".")[0] for time in np.atleast_1d(np.asarray(at))]
-    sources = () if static is None else (as_source(static),)
+    times = [] if at is None else [_stamp(time) for time in np.atleast_1d(np.asarray(at))]
     request = Request(
         _text(step),
         times,
         model,
         _text(max_gap),
-        sources,
+        static_of(static),
         terrain,
-        device,
-        Ensemble(members, obs_noise, weight_noise, seed),
+        str(device),
+        ensemble_of(members, obs_noise, weight_noise, seed),
     )
     return apply_lazily(
         ds, lambda stored: plan_interpolation(stored, selection_of(kinds), request), "climdown.interpolate()"
     )
+
+
+def _stamp(time: Any) -> str:
+    if isinstance(time, datetime) and time.tzinfo:
+        time = time.astimezone(UTC).replace(tzinfo=None)
+    return str(time).split(".")[0]
 
 
 def _text(duration: str | timedelta | np.timedelta64 | None) -> str | None:

@@ -50,7 +50,7 @@ class _Mask:
     def __call__(self, key: Region) -> np.ndarray:
         part = self.variable[key]
         values = load(part)
-        with np.errstate(invalid="ignore"):
+        with np.errstate(invalid="ignore", over="ignore"):
             bad = (values < self.low) | (values > self.high)
             for mark in self.marks:
                 bad |= np.abs(values - mark) <= self.slack + 1e-7 * abs(mark)
