@@ -65,9 +65,9 @@ def _is_period(name: str, variable: xr.Variable) -> bool:
 
 
 def _written_dates(name: str, variable: xr.Variable) -> np.ndarray | None:
-    if name.lower() not in ("times", "time", "date") or TimeUnits.of(variable) or variable.dtype.kind not in "SUOiuf":
-        return None
-    if variable.dtype.kind == "f" and "%Y%m%d" not in str(variable.attrs.get("units")):
+    absolute = "%Y%m%d" in str(variable.attrs.get("units"))  # CDO's
+    named = name.lower() in ("times", "time", "date") and variable.dtype.kind in "SUOiu"
+    if not (absolute or named) or TimeUnits.of(variable):
         return None
     stamps = []
     for value in variable.values:

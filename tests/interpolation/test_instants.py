@@ -171,3 +171,11 @@ def test_members_share_the_given_steps(cli, monkeypatch, noise):
     np.testing.assert_allclose(
         cli.refine(coarse, f"interpolate --step 3h --members 3 {noise}").tas, fine.tas, atol=2e-3
     )
+
+
+@pytest.mark.parametrize("name", ["time", "valid_time"])
+def test_an_absolute_time_axis_of_any_name(cli, name):
+    stamps = "time", [20200228.5, 20200229.0, 20200229.5], {"units": "day as %Y%m%d.%f"}
+    ds = dataset(time=range(3)).assign_coords(time=stamps).rename(time=name)
+    fine = cli.refine(ds, "interpolate --step 6h --model linear")
+    np.testing.assert_array_equal(fine[name], np.datetime64("2020-02-28T12") + 6 * np.arange(5))
