@@ -11,7 +11,7 @@ from climdown.execution.resources import tune_process
 
 Factor = Annotated[float | None, Option(metavar="F", help="Split each cell F times each way; F need not be whole.")]
 Resolution = Annotated[str | None, Option(metavar="R", help="The new cells' size: 0.1 (degrees), 5km or 500m.")]
-Like = Annotated[str | None, Option(metavar="GRID", help="Take the grid of this file or CDO grid description.")]
+Like = Annotated[str | None, Option(metavar="GRID", help="The grid of this file, CDO description or name (r360x180).")]
 
 
 def downscale(
@@ -59,6 +59,7 @@ def downscale(
     from climdown.downscaling.verifying import verify
     from climdown.execution.engines import Engine
     from climdown.execution.ensembles import Ensemble
+    from climdown.io.target_grids import named_grid
 
     destination = output_of(output, overwrite, resume, compress, pack, shard, dry_run)
     model = model_for(model, destination)
@@ -73,7 +74,7 @@ def downscale(
     refine_files(
         inputs,
         selection.missing,
-        [*(static or ()), *([like] if like else ())],
+        [*(static or ()), *([like] if like and not named_grid(like) else ())],
         lambda ds: planner(ds, selection, request),
         verify,
         destination,

@@ -1,4 +1,4 @@
-"""Reading the grid that `--like` names: any file that climdown reads, or a CDO grid description."""
+"""Reading the grid that `--like` names: any file that climdown reads, or a CDO grid description or name."""
 
 from __future__ import annotations
 
@@ -24,9 +24,11 @@ def read_target(like: str | Path | xr.Dataset) -> tuple[xr.Dataset, Grid]:
     """The grid of the first gridded variable, or of the bare coordinates, with the dataset that describes it."""
     if isinstance(like, xr.Dataset):
         ds = like
+    elif keys := named_grid(like):
+        ds = _from_keys(keys, Path(like))
     else:
         path = input_paths([like])[0]
-        ds = _from_description(path) if path.is_file() and _is_description(path) else open_input([path])
+        ds = _from_keys(_read_keys(path), path) if path.is_file() and _is_description(path) else open_input([path])
     dims = [
         d
         for wanted in ((Role.LATITUDE, Role.Y), (Role.LONGITUDE, Role.X))
@@ -46,16 +48,36 @@ def read_target(like: str | Path | xr.Dataset) -> tuple[xr.Dataset, Grid]:
     return ds, find_grids(ds)["cells"]
 
 
+def named_grid(name: str | Path) -> dict[str, str] | None:
+    """The description of CDO's global grids `r360x180` and `global_0.5`, unless a file has that name."""
+    match = re.fullmatch(r"r([1-9]\d{0,8})x([2-9]|[1-9]\d{1,8})|global_(\d{0,2}\.?\d{1,9})", str(name))
+    if not match or Path(name).exists() or not float(match[3] or 1):
+        return None
+    if match[3]:
+        step = float(match[3])
+        x, y = ((round(span / step), (step - span) / 2, step) for span in (360, 180))
+    else:
+        columns, rows = int(match[1]), int(match[2])
+        x = columns, 0, 360 / columns
+        y = (rows, -90, 180 / (rows - 1)) if rows % 2 else (rows, 90 / rows - 90, 180 / rows)
+    keys = "xsize", "xfirst", "xinc", "ysize", "yfirst", "yinc"
+    return {"gridtype": "lonlat", **dict(zip(keys, map(str, (*x, *y)), strict=True))}
+
+
 def _is_description(path: Path) -> bool:
     with path.open("rb") as file:
         return bool(re.search(rb"(?im)^\W*gridtype\s*=", file.read(4096)))
 
 
-def _from_description(path: Path) -> xr.Dataset:
+def _read_keys(path: Path) -> dict[str, str]:
     text = re.sub(r"#.*", "", path.read_text("utf-8-sig", errors="replace"))
     keys: dict[str, str] = {}
     for key, value in re.findall(r"(\w+)\s*=\s*(\"[^\"]*\"|.*?)(?=\s+\w+\s*=|\s*\Z)", text, re.DOTALL):
         keys.setdefault(key.lower(), value.strip('"'))
+    return keys
+
+
+def _from_keys(keys: dict[str, str], path: Path) -> xr.Dataset:
     form = keys["gridtype"].lower()
     if form not in ("lonlat", "gaussian", "projection", "curvilinear"):
         raise InputError(

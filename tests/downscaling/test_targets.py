@@ -62,6 +62,25 @@ def test_from_a_rotated_pole_cells_outside_are_missing(cli):
     assert fine.tas.min() > 270
 
 
+@pytest.mark.parametrize(
+    ("name", "lat", "lon"),
+    [  # as `cdo griddes` gives them
+        ("r72x36", np.arange(-87.5, 90, 5), np.arange(0, 360, 5)),
+        ("r72x37", np.arange(-90, 91, 5), np.arange(0, 360, 5)),
+        ("global_7.5", np.arange(-86.25, 90, 7.5), np.arange(-176.25, 180, 7.5)),
+    ],
+)
+def test_cdo_names_a_global_grid(cli, name, lat, lon):
+    fine = cli.refine(dataset(np.arange(-80, 90, 20), np.arange(0, 360, 20)), f"downscale --like {name} --model spline")
+    np.testing.assert_allclose(np.r_[fine.lat, fine.lon], np.r_[lat, lon])
+    assert fine.tas.notnull().all()
+
+
+def test_a_file_wins_over_the_grid_of_its_name(cli):
+    dataset(44 + np.arange(9) / 9, 6 + np.arange(9) / 9).to_netcdf("r72x36")
+    assert cli.refine(dataset(), "downscale --like r72x36 --model spline").tas.shape == (2, 9, 9)
+
+
 def test_onto_a_curvilinear_grid_and_back(cli):
     row, column = np.mgrid[:40, :50]
     lat, lon = 42 + 0.12 * row + 0.03 * column, 6 + 0.16 * column - 0.04 * row
