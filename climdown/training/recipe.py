@@ -183,7 +183,7 @@ def read_recipe(path: Path | None, overrides: Mapping[str, Any]) -> Recipe:
     values |= overrides
     architecture = _architecture(values)
     recipe = _build(Recipe, (_defaults(architecture) if architecture else {}) | values)
-    _warn_of_idle(values, recipe.task, architecture)
+    _warn_of_idle(overrides, recipe.task, architecture)
     return recipe
 
 
@@ -200,7 +200,7 @@ def _defaults(architecture: Architecture) -> dict[str, Any]:
 
 
 def _warn_of_idle(given: Collection[str], task: str, architecture: Architecture | None) -> None:
-    """An option of another task suggests that the wrong kind of model is about to be trained."""
+    """A typed option of another task suggests the wrong kind of model. A recipe may well serve several tasks."""
     clips = architecture is not None and architecture.role is Role.CLIP
     for key, option, idle, needed in (
         ("every", "--every", task != "interpolate", "--task interpolate"),
