@@ -12,6 +12,7 @@ import xarray as xr
 
 from climdown.errors import InputError
 from climdown.execution.ensembles import Ensemble
+from climdown.execution.labels import without_labels
 from climdown.execution.lazy import as_stored
 from climdown.io.selecting import Selection
 
@@ -41,13 +42,12 @@ def selection_of(kinds: Kinds | None) -> Selection:
 
 
 def source_of(name: str, source: Source) -> xr.Dataset | str | Path:
-    if isinstance(source, xr.DataArray):
-        return as_stored(source.to_dataset(name=source.name or "band_data"))
-    if isinstance(source, xr.Dataset):
-        return as_stored(source)
     if isinstance(source, str | os.PathLike):
         return os.fspath(source)
-    raise InputError(f"{name} takes a Dataset, a DataArray or a path, not a {type(source).__name__}")
+    ds = source.to_dataset(name=source.name or "band_data") if isinstance(source, xr.DataArray) else source
+    if not isinstance(ds, xr.Dataset):
+        raise InputError(f"{name} takes a Dataset, a DataArray or a path, not a {type(source).__name__}")
+    return as_stored(without_labels(ds))
 
 
 def static_of(static: Source | Sequence[Source] | None) -> list[xr.Dataset | str | Path]:

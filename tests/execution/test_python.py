@@ -86,3 +86,10 @@ def test_a_field_of_dates_is_refined():
     peak = downscale(SERIES.tas.idxmax("time").assign_attrs(units="K").rename("peak"))
     assert peak.dtype.kind == "M" and peak.shape == (24, 32)
     assert abs(peak.mean() - SERIES.tas.idxmax("time").mean()) < np.timedelta64(10, "m")
+
+
+def test_a_target_may_have_labels_too():
+    fine = downscale(NUMBERED)
+    zoned = fine.indexes["time"].tz_localize("UTC")
+    labelled = fine.assign_coords(time=zoned, member=pd.IntervalIndex.from_breaks([0, 1, 2]))
+    xr.testing.assert_equal(downscale(SERIES, None, like=labelled), downscale(SERIES, None, like=fine))
