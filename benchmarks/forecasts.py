@@ -11,8 +11,8 @@ from navier_stokes import downscaler, long_run, test_data, training_data
 from study import Study, print_table
 
 from climdown.evaluation.scores import Totals
-from climdown.models.resampling import resample
-from climdown.simulation.navier_stokes import NavierStokes
+from climdown.research.layers import resample
+from climdown.research.navier_stokes import NavierStokes
 
 STARTS = (10, 20, 30, 40)  # the last given times
 LEAD = 5

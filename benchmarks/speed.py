@@ -96,7 +96,7 @@ def share_of_peak() -> str:
     import torch
     from torch.utils.flop_counter import FlopCounterMode
 
-    from climdown.execution.resources import tune_process
+    from climdown.engine.workers import tune_process
     from climdown.io.checkpoints import find_checkpoint
     from climdown.io.networks import load_network
 

@@ -7,12 +7,12 @@ from climdown.errors import InputError
 from climdown.version import __version__
 
 if TYPE_CHECKING:
-    from climdown.downscaling.api import downscale
-    from climdown.interpolation.api import interpolate
+    from climdown.api.downscale import downscale
+    from climdown.api.interpolate import interpolate
 
 __all__ = ["InputError", "__version__", "downscale", "interpolate"]
 
-_HOMES = {"downscale": "climdown.downscaling.api", "interpolate": "climdown.interpolation.api"}
+_HOMES = {"downscale": "climdown.api.downscale", "interpolate": "climdown.api.interpolate"}
 
 
 def __getattr__(name: str) -> Any:

@@ -8,11 +8,11 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from climdown.downscaling import planning
-from climdown.execution import running
+from climdown.engine import running
 from climdown.io import checkpoints
 from climdown.io.checkpoints import find_checkpoint, retired
 from climdown.models.architectures import Role, find_architecture
+from climdown.steps.downscale import step
 from climdown.training.loop import Trainer
 
 STORED = Path(__file__).parent / "stored" / "format-1"
@@ -49,7 +49,7 @@ def test_a_stopped_training_resumes_from_its_recipe(cli):
 
 
 def test_an_unfinished_run_resumes(cli, monkeypatch):
-    monkeypatch.setattr(planning, "_CHUNK_CELLS", 200)
+    monkeypatch.setattr(step, "_CHUNK_CELLS", 200)
     os.utime("coarse.nc", ns=(0, 0))
     Path("unfinished").rename(".half.nc.partial")
     assert "finished earlier" in cli("downscale coarse.nc --factor 2 --model spline -o half.nc --resume").err

@@ -13,16 +13,14 @@ from typing import Annotated, NoReturn
 import typer
 
 from climdown.cli import (
-    assimilate,
     check,
     downscale,
     evaluate,
-    forecast,
     info,
     interpolate,
     models,
     plot,
-    simulate,
+    research,
     terminal,
     train,
 )
@@ -46,11 +44,11 @@ for _command in (
     train.train,
     evaluate.evaluate,
     plot.plot,
-    forecast.forecast,
-    assimilate.assimilate,
+    research.forecast,
+    research.assimilate,
 ):
     app.command()(_command)
-app.add_typer(simulate.app, name="simulate")
+app.add_typer(research.app, name="simulate")
 app.add_typer(models.app, name="models")
 
 

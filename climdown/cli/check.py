@@ -1,6 +1,5 @@
 """`climdown check`."""
 
-from importlib import import_module
 from typing import Annotated
 
 from typer import Argument
@@ -8,11 +7,6 @@ from typer import Argument
 from climdown.cli import options as o
 from climdown.cli import terminal
 from climdown.errors import InputError, RunError
-
-_VERIFIERS = {
-    "downscale": "climdown.downscaling.verifying",
-    "interpolate": "climdown.interpolation.verifying",
-}
 
 
 def check(
@@ -23,19 +17,21 @@ def check(
 
     Example: climdown check out.nc --against era5.nc
     """
+    from climdown.dataset import Described, Selection
     from climdown.io.cf import read_provenance
     from climdown.io.reading import input_paths, open_input
+    from climdown.steps import find_step
 
     written = open_input(input_paths([output]))
     operation, options = read_provenance(written, output)
-    if operation not in _VERIFIERS:
+    if (step := find_step(operation)) is None:
         raise InputError(
             f"{output} was made by `{operation}`, which has no input to conserve; there is nothing to check"
         )
     given = open_input(input_paths(against), options["selection"]["missing"])
-    verdicts = import_module(_VERIFIERS[operation]).verify(written, given, options)
+    verdicts = step.verify(written, Described(given, Selection(**options["selection"])), options)
     rows = [
-        [v.name, f"{v.drift.largest:.3g}", f"{v.drift.mean:.3g}", "; ".join(v.faults) or f"ok: {v.method}"]
+        [v.name, f"{v.residual.largest:.3g}", f"{v.residual.mean:.3g}", "; ".join(v.faults) or f"ok: {v.method}"]
         for v in verdicts
     ]
     terminal.print_table(["variable", "largest error", "mean error", "result"], rows)

@@ -1,13 +1,12 @@
 """`climdown downscale`."""
 
-from functools import partial
 from typing import Annotated
 
 from typer import Context, Option
 
 from climdown.cli import options as o
 from climdown.cli import terminal
-from climdown.execution.resources import tune_process
+from climdown.engine.workers import tune_process
 
 Factor = Annotated[float | None, Option(metavar="F", help="Split each cell F times each way; F need not be whole.")]
 Resolution = Annotated[str | None, Option(metavar="R", help="The new cells' size: 0.1 (degrees), 5km or 500m.")]
@@ -54,31 +53,17 @@ def downscale(
     """
     terminal.set_quiet(quiet)
     tune_process(math_threads=1)  # chunks run side by side, which beats splitting each product
-    from climdown.cli.writing import model_for, output_of, refine_files
-    from climdown.downscaling.planning import Request, plan_downscaling
-    from climdown.downscaling.verifying import verify
-    from climdown.execution.engines import Engine
-    from climdown.execution.ensembles import Ensemble
-    from climdown.io.target_grids import named_grid
+    from climdown.cli.writing import output_of, run_steps
+    from climdown.engine.workers import Engine
+    from climdown.steps.downscale.step import Downscale
+    from climdown.steps.ensembles import Ensemble
 
     destination = output_of(output, overwrite, resume, compress, pack, shard, dry_run)
-    model = model_for(model, destination)
     ensemble = Ensemble(members, obs_noise, weight_noise, seed)
-    request = Request(factor, resolution, like, model, static or (), not no_terrain, device, ensemble)
-    planner = plan_downscaling
+    step = Downscale(factor, resolution, like, model, static or (), not no_terrain, device, ensemble)
     if time_factor is not None:
-        from climdown.spacetime.planning import plan_spacetime
+        from climdown.research.spacetime import Spacetime
 
-        planner = partial(plan_spacetime, time_factor=time_factor)
+        step = Spacetime(**vars(step), time_factor=time_factor)
     selection = o.selection(variables, bbox, period, missing, kinds)
-    refine_files(
-        inputs,
-        selection.missing,
-        [*(static or ()), *([like] if like and not named_grid(like) else ())],
-        lambda ds: planner(ds, selection, request),
-        verify,
-        destination,
-        Engine(threads, workers, scheduler),
-        dry_run,
-        context.obj,
-    )
+    run_steps([step], inputs, selection, destination, Engine(threads, workers, scheduler), dry_run, context.obj)

@@ -1,6 +1,8 @@
 """`climdown evaluate`."""
 
 import json
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -8,8 +10,8 @@ from typer import Argument, Option
 
 from climdown.cli import options as o
 from climdown.cli import terminal
+from climdown.engine.workers import tune_process
 from climdown.errors import InputError
-from climdown.execution.resources import tune_process
 
 
 def evaluate(
@@ -65,15 +67,15 @@ def evaluate(
     """
     terminal.set_quiet(quiet)
     tune_process(math_threads=1)
+    from climdown.engine.workers import Engine
     from climdown.evaluation import report as reporting
     from climdown.evaluation import scoring
-    from climdown.evaluation.request import Request
-    from climdown.execution.engines import Engine
-    from climdown.execution.ensembles import Ensemble
+    from climdown.evaluation.scoring import Evaluation
     from climdown.io.destination import replacing, require_writable
     from climdown.io.reading import input_paths
+    from climdown.steps.ensembles import Ensemble
 
-    request = Request(
+    request = Evaluation(
         factor,
         every,
         models or (),
@@ -84,6 +86,10 @@ def evaluate(
         time_factor,
         (_levels(sweep_obs), _levels(sweep_weight)),
     )
+    if time_factor:
+        from climdown.research.spacetime import Spacetime
+
+        request = replace(request, in_space=partial(Spacetime, time_factor=time_factor))
     paths = input_paths(fine or ())
     if report:
         require_writable(report, paths, overwrite)

@@ -32,21 +32,20 @@ def info(
     Example: climdown info era5.nc --factor 5
     """
     from climdown.cli.writing import print_plan
-    from climdown.downscaling import planning as space
-    from climdown.execution.engines import Engine
-    from climdown.interpolation import planning as time
-    from climdown.interpolation.schedule import read_series
+    from climdown.dataset import Described
+    from climdown.engine.workers import Engine
     from climdown.io.reading import input_paths, open_input
-    from climdown.io.selecting import select
-    from climdown.variables.kinds import word_for
+    from climdown.steps.downscale.step import Downscale
+    from climdown.steps.interpolate.schedule import read_series
+    from climdown.steps.interpolate.step import Interpolate
+    from climdown.variables.quantity import word_for
 
     selection = o.selection(variables, bbox, period, missing, kinds)
-    ds = open_input(input_paths(inputs or ()), selection.missing)
-    fields, hindrance = select(ds, selection)[1], ""
+    data = Described(open_input(input_paths(inputs or ()), selection.missing), selection)
+    fields, hindrance = data.fields, ""
     try:
         timings = {
-            name: str(s.timing) + ", reset daily" * s.meaning.resets
-            for name, s in read_series(ds, selection, None)[1].items()
+            name: str(s.timing) + ", reset daily" * s.sampling.resets for name, s in read_series(data, None)[1].items()
         }
     except InputError as error:
         timings, hindrance = {}, str(error)
@@ -71,10 +70,10 @@ def info(
     terminal.print_table(["variable", "units", "dimensions", "kind", "in time", "family"], rows)
     if (factor, resolution, like) != (None, None, None):
         print()
-        print_plan(space.plan_downscaling(ds, selection, space.Request(factor, resolution, like)), Engine())
+        print_plan(Downscale(factor, resolution, like).plan(data), Engine())
     if step is not None:
         print()
-        print_plan(time.plan_interpolation(ds, selection, time.Request(step)), Engine())
+        print_plan(Interpolate(step).plan(data), Engine())
 
 
 def _describe(axis: TimeAxis) -> str:

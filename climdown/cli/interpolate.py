@@ -6,7 +6,7 @@ from typer import Context, Option
 
 from climdown.cli import options as o
 from climdown.cli import terminal
-from climdown.execution.resources import tune_process
+from climdown.engine.workers import tune_process
 
 Step = Annotated[str | None, Option(metavar="DURATION", help="The new time step: 1h, 90min, 1d.")]
 
@@ -56,25 +56,13 @@ def interpolate(
     """
     terminal.set_quiet(quiet)
     tune_process(math_threads=1)
-    from climdown.cli.writing import model_for, output_of, refine_files
-    from climdown.execution.engines import Engine
-    from climdown.execution.ensembles import Ensemble
-    from climdown.interpolation.planning import Request, plan_interpolation
-    from climdown.interpolation.verifying import verify
+    from climdown.cli.writing import output_of, run_steps
+    from climdown.engine.workers import Engine
+    from climdown.steps.ensembles import Ensemble
+    from climdown.steps.interpolate.step import Interpolate
 
     destination = output_of(output, overwrite, resume, compress, pack, shard, dry_run)
-    model = model_for(model, destination)
     ensemble = Ensemble(members, obs_noise, weight_noise, seed)
-    request = Request(step, o.split_commas(at), model, max_gap, static or (), not no_terrain, device, ensemble)
+    steps = [Interpolate(step, o.split_commas(at), model, max_gap, static or (), not no_terrain, device, ensemble)]
     selection = o.selection(variables, bbox, period, missing, kinds)
-    refine_files(
-        inputs,
-        selection.missing,
-        static or (),
-        lambda ds: plan_interpolation(ds, selection, request),
-        verify,
-        destination,
-        Engine(threads, workers, scheduler),
-        dry_run,
-        context.obj,
-    )
+    run_steps(steps, inputs, selection, destination, Engine(threads, workers, scheduler), dry_run, context.obj)

@@ -9,7 +9,7 @@ from typer import Argument, Option
 from climdown.errors import InputError
 
 if TYPE_CHECKING:
-    from climdown.io.selecting import Selection
+    from climdown.dataset import Selection
 
 Inputs = Annotated[
     list[str] | None,
@@ -116,7 +116,7 @@ def selection(
     missing: list[float] | None,
     kinds: list[str] | None,
 ) -> Selection:
-    from climdown.io.selecting import Selection
+    from climdown.dataset import Selection
 
     return Selection(split_commas(variables), bbox, period, missing or [], parse_kinds(kinds))
 

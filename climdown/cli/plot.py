@@ -23,7 +23,7 @@ def plot(
     """
     if output.suffix.lower() not in (".png", ".pdf", ".svg"):
         raise InputError(f"cannot draw to {output.name}; end the name in .png, .pdf or .svg")
-    from climdown.evaluation.looking import look
+    from climdown.evaluation.quicklook import look
     from climdown.io.cf import read_provenance
     from climdown.io.destination import replacing, require_writable
     from climdown.io.reading import input_paths, open_input

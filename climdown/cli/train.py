@@ -8,7 +8,7 @@ from typer import Argument, Option
 
 from climdown.cli import options as o
 from climdown.cli import terminal
-from climdown.execution.resources import available_cpus, tune_process
+from climdown.engine.workers import available_cpus, tune_process
 
 
 def train(
@@ -50,7 +50,7 @@ def train(
         int | None,
         Option(
             metavar="N",
-            help="Stop after N steps; 0 fits the place's detail alone. With no time budget the run is repeatable.",
+            help="Stop after N steps; 0 fits the local detail alone. With no time budget the run is repeatable.",
         ),
     ] = None,
     constraint: Annotated[

@@ -6,26 +6,23 @@ import os
 import re
 import shlex
 import sys
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import Any
 
 import xarray as xr
 
 from climdown.cli import terminal
+from climdown.dataset import Described, Selection
+from climdown.engine.chain import plan_chain
+from climdown.engine.plan import Plan, Step
+from climdown.engine.running import Measure, Output, as_begun, expected_memory, write
+from climdown.engine.workers import Engine
 from climdown.errors import InputError
-from climdown.execution.engines import Engine
-from climdown.execution.plan import Plan
-from climdown.execution.running import Measure, Output, expected_memory, write
-from climdown.execution.workspace import Workspace
-from climdown.io.checkpoints import bundled_as
 from climdown.io.destination import format_bytes
 from climdown.io.reading import input_paths, is_zarr, open_input
-from climdown.variables.conservation import Verdict
-
-Planner = Callable[[xr.Dataset], Plan]
-Verifier = Callable[[xr.Dataset, xr.Dataset, Mapping[str, Any]], list[Verdict]]
+from climdown.variables.conservation import Residual
 
 
 def output_of(
@@ -48,43 +45,35 @@ def output_of(
     return Output(path, overwrite, resume, compress, pack, _parse_shard(shard))
 
 
-def model_for(name: str, output: Output) -> str:
-    """A run that an earlier release began is finished with the weights that had that name then."""
-    if output.path is None or not (output.resume or output.shard):
-        return name
-    return bundled_as(name, Workspace(output.path).model())
-
-
-def refine_files(
+def run_steps(
+    steps: Sequence[Step],
     names: Sequence[str] | None,
-    missing: Sequence[float],
-    extra_inputs: Sequence[str],
-    planner: Planner,
-    verifier: Verifier | None,
+    selection: Selection,
     output: Output,
     engine: Engine,
     dry_run: bool,
     arguments: Sequence[str],
 ) -> None:
-    """`extra_inputs` are the other files that decide the result: they too must not be overwritten, nor change."""
-    paths, others = input_paths(names or ()), input_paths(extra_inputs) if extra_inputs else []
+    """Run a chain of steps on the named inputs: as one series, or one by one if the output is a folder."""
+    extra = [name for step in steps for name in step.files()]
+    paths, others = input_paths(names or ()), input_paths(extra) if extra else []
     jobs = [(paths, output)]
     if output.path is not None and output.path.is_dir() and not is_zarr(output.path):
         jobs = [([path], replace(output, path=output.path / f"{_stem(path)}.nc")) for path in paths]
         if len({job.path for _, job in jobs}) < len(jobs):
             raise InputError("two inputs share a name, so their outputs would too; refine them into different folders")
     for own, job in jobs:
-        ds = open_input(own, missing)
-        plan = planner(ds)
+        data = Described(open_input(own, selection.missing), selection)
+        plan = plan_chain(as_begun(steps, job), data, shlex.join(["climdown", *arguments]))
         if dry_run:
             print_plan(plan, engine, job.path)
-            continue
+        else:
+            write_plan(plan, job, engine, [*own, *others], arguments, partial(_measure, steps[-1], plan, data))
 
-        def measure(written: xr.Dataset, ds: xr.Dataset = ds, plan: Plan = plan) -> dict[str, Any]:
-            verdicts = verifier(written, ds, plan.options) if verifier else []
-            return {verdict.name: verdict.drift for verdict in verdicts if verdict.drift.count}
 
-        write_plan(plan, job, engine, [*own, *others], arguments, measure)
+def _measure(step: Step, plan: Plan, data: Described, written: xr.Dataset) -> dict[str, Residual]:
+    verdicts = step.verify(written, plan.given or data, plan.options)
+    return {verdict.name: verdict.residual for verdict in verdicts if verdict.residual.count}
 
 
 def write_plan(
@@ -96,15 +85,17 @@ def write_plan(
     measure: Measure = lambda written: {},
 ) -> None:
     with terminal.progress(plan.operation) as update:
-        drift = write(plan, output, engine, inputs, shlex.join(["climdown", *arguments]), measure, update)
-    if drift is not None:
-        errors = [(own.largest / own.magnitude, own.mean / own.magnitude) for own in drift.values() if own.magnitude]
+        residual = write(plan, output, engine, inputs, shlex.join(["climdown", *arguments]), measure, update)
+    if residual is not None:
+        errors = [(own.largest / own.magnitude, own.mean / own.magnitude) for own in residual.values() if own.magnitude]
         conserved = (
             ", largest conservation error {:.1e} of the input's magnitude (mean {:.1e})".format(*max(errors))
             if errors
             else ""
         )
         terminal.say(f"wrote {output.path or 'standard output'} with model {plan.model_name}{conserved}")
+        for report in filter(None, (own.afterwards for own in (*plan.earlier, plan))):
+            report()
 
 
 def print_plan(plan: Plan, engine: Engine, path: Path | None = None) -> None:

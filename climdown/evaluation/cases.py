@@ -9,19 +9,18 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
-from climdown.downscaling.coordinates import coordinates_of
+from climdown.arrays import Region, derived, load
+from climdown.dataset import Field, even_step
 from climdown.errors import InputError
-from climdown.grids.cells import split_cells
 from climdown.grids.grid import Grid, shares
 from climdown.grids.recognition import referenced
-from climdown.interpolation.schedule import Series
-from climdown.interpolation.splitting import combined
+from climdown.grids.tiles import split_cells
 from climdown.io.cf import free_name
-from climdown.io.lazy import Region, derived, load
-from climdown.io.selecting import Field
-from climdown.spacetime.series import even_step
+from climdown.steps.downscale.output import coordinates_of
+from climdown.steps.interpolate.schedule import Series
+from climdown.steps.interpolate.splitting import combined
 from climdown.variables.calendars import HOUR, TimeUnits, format_duration, parse_duration
-from climdown.variables.kinds import Timing, word_for
+from climdown.variables.quantity import Timing, word_for
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,8 +9,7 @@ from collections.abc import Sequence
 from html import escape
 from typing import TYPE_CHECKING, Any
 
-from climdown.evaluation.request import Request
-from climdown.evaluation.scoring import Result
+from climdown.evaluation.scoring import Evaluation, Result
 from climdown.evaluation.sweeps import NOISES
 from climdown.version import __version__
 
@@ -53,7 +52,7 @@ def table(result: Result) -> tuple[list[str], list[list[str]]]:
     return ["model", *(_COLUMNS[key][0] for key in keys)], rows
 
 
-def as_json(results: Sequence[Result], request: Request) -> dict[str, Any]:
+def as_json(results: Sequence[Result], request: Evaluation) -> dict[str, Any]:
     def numbers(values: dict[Any, float]) -> dict[str, float | None]:
         return {str(key): value if math.isfinite(value) else None for key, value in values.items()}
 
@@ -95,7 +94,7 @@ def as_json(results: Sequence[Result], request: Request) -> dict[str, Any]:
     }
 
 
-def as_html(results: Sequence[Result], request: Request) -> str:
+def as_html(results: Sequence[Result], request: Evaluation) -> str:
     how = f"coarsened by a factor of {request.factor}" if request.factor else f"taken every {request.every}"
     how += f" in space and {request.time_factor} in time" if request.time_factor else ""
     terms = "".join(
@@ -112,7 +111,7 @@ by area, and the ratio is to {request.plain[0]}. Made by climdown {__version__}.
 """
 
 
-def _section(result: Result, request: Request) -> str:
+def _section(result: Result, request: Evaluation) -> str:
     from climdown.evaluation.figures import curves, maps, noise_curves
 
     best = min(result.totals, key=lambda model: result.totals[model].rmse)

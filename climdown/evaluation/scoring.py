@@ -6,7 +6,7 @@ import logging
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import product
 from pathlib import Path
@@ -14,27 +14,77 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from climdown.downscaling import planning as space
+from climdown.arrays import Region, load
+from climdown.dataset import Described, Selection, require_gridded
+from climdown.engine.plan import Block, Plan, Producer, Step
+from climdown.engine.workers import Engine
 from climdown.errors import InputError
 from climdown.evaluation.cases import Case, coarse_in_both, coarse_in_space, coarse_in_time
-from climdown.evaluation.request import Request
 from climdown.evaluation.scores import Totals
-from climdown.evaluation.sweeps import Sweep
-from climdown.execution.engines import Engine
-from climdown.execution.ensembles import Ensemble
-from climdown.execution.plan import Block, Plan, Producer
+from climdown.evaluation.sweeps import Levels, Sweep
 from climdown.grids.detection import find_grids
 from climdown.grids.grid import Grid
-from climdown.interpolation import planning as time
-from climdown.interpolation.schedule import read_series
-from climdown.io.lazy import Region, load
 from climdown.io.reading import open_each_series
-from climdown.io.selecting import Selection, require_gridded, select
-from climdown.spacetime.planning import plan_spacetime
+from climdown.steps.downscale import step as space
+from climdown.steps.ensembles import Ensemble
+from climdown.steps.interpolate import step as time
+from climdown.steps.interpolate.schedule import read_series
 from climdown.variables.quantity import Kind
 
 _log = logging.getLogger(__name__)
 _MOST_LEADS = 120
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """One of `factor` and `every` is given. `sweep` holds levels of noise for observations and for weights."""
+
+    factor: int | None
+    every: str | None
+    models: Sequence[str] = ()
+    static: Sequence[str] = ()
+    terrain: bool = True
+    device: str = "auto"
+    ensemble: Ensemble = field(default_factory=Ensemble)
+    time_factor: int | None = None
+    sweep: tuple[Sequence[float], Sequence[float]] = ((), ())
+    in_space: Callable[..., Step] = space.Downscale  # with `time_factor`, a step that refines in time too
+
+    def __post_init__(self) -> None:
+        if (self.factor is None) == (self.every is None):
+            raise InputError("say how to coarsen with exactly one of --factor and --every")
+        if self.time_factor and not self.factor:
+            raise InputError("--time-factor goes with --factor; to coarsen in time alone use --every")
+        if any(self.sweep) and not (self.ensemble.members and self.learned):
+            raise InputError("a sweep needs --members, and a model that has a network")
+
+    @property
+    def plain(self) -> tuple[str, ...]:
+        """The first is the yardstick."""
+        return ("bicubic", "spline") if self.factor else time.PLAIN_METHODS
+
+    @property
+    def learned(self) -> dict[str, str]:
+        """The models that have a network, by the label that each gets."""
+        bundled = [] if self.time_factor else [space.DEFAULT_MODEL if self.factor else time.DEFAULT_MODEL]
+        models = [model for model in dict.fromkeys([*bundled, *self.models]) if model not in self.plain]
+        stems = [*self.plain, *(Path(model).stem for model in models)]
+        return {Path(model).stem if stems.count(Path(model).stem) == 1 else model: model for model in models}
+
+    def swept(self) -> dict[Levels, Ensemble]:
+        """A noise that is not swept keeps its one level. With neither, the members would all be one."""
+        obs, weight = self.sweep[0] or [self.ensemble.obs_noise], self.sweep[1] or [self.ensemble.weight_noise]
+        return {
+            (o, w): replace(self.ensemble, obs_noise=o, weight_noise=w) if o or w else Ensemble()
+            for o, w in (product(obs, weight) if any(self.sweep) else ())
+        }
+
+    def contenders(self) -> dict[str, tuple[str, Ensemble]]:
+        """By the label that each gets."""
+        single = {label: (model, Ensemble()) for label, model in ({m: m for m in self.plain} | self.learned).items()}
+        if not self.ensemble.members or (any(self.sweep) and self.ensemble.textured):
+            return single
+        return single | {f"{label} x{self.ensemble.members}": (m, self.ensemble) for label, m in self.learned.items()}
 
 
 @dataclass(frozen=True)
@@ -56,7 +106,7 @@ class Result:
 def evaluate(
     paths: Sequence[Path],
     selection: Selection,
-    request: Request,
+    request: Evaluation,
     engine: Engine,
     progress: Callable[[float, float], None],
 ) -> list[Result]:
@@ -92,19 +142,20 @@ def evaluate(
     return results
 
 
-def _cases(ds: xr.Dataset, selection: Selection, request: Request) -> list[Case]:
+def _cases(ds: xr.Dataset, selection: Selection, request: Evaluation) -> list[Case]:
     own = [name for name in selection.variables if name in ds]
     if selection.variables and not own:
         return []
     selection = replace(selection, variables=own, kinds={n: k for n, k in selection.kinds.items() if n in ds})
     if request.every is not None:
-        ds, series, _ = read_series(ds, selection, None)
+        ds, series, _ = read_series(Described(ds, selection), None)
         return [
             coarse_in_time(ds, s, request.every) for s in series.values() if s.field.quantity.kind is Kind.CONTINUOUS
         ]
     assert request.factor is not None
     if request.time_factor:  # a model may need more variables than are to be scored
-        ds, fields = select(ds, replace(selection, variables=()))
+        data = Described(ds, replace(selection, variables=()))
+        ds, fields = data.ds, data.fields
         first = fields[own[0]] if own else next(iter(fields.values()))
         alike = [
             f
@@ -114,23 +165,19 @@ def _cases(ds: xr.Dataset, selection: Selection, request: Request) -> list[Case]
         cases = coarse_in_both(ds, alike or [first], request.factor, request.time_factor)
         kinds = {case.name: tuple(selection.kinds.get(case.name, ())) for case in cases}
         return [replace(case, kinds=case.kinds + kinds[case.name]) for case in cases if case.name in (own or fields)]
-    ds, fields = select(ds, selection)
-    return [coarse_in_space(ds, f, request.factor) for f in fields.values() if f.quantity.kind is Kind.CONTINUOUS]
+    data = Described(ds, selection)
+    return [
+        coarse_in_space(data.ds, f, request.factor) for f in data.fields.values() if f.quantity.kind is Kind.CONTINUOUS
+    ]
 
 
-def _plan(case: Case, request: Request, model: str, ensemble: Ensemble) -> Plan:
-    selection = Selection([case.name], kinds={case.name: case.kinds})
+def _plan(case: Case, request: Evaluation, model: str, ensemble: Ensemble) -> Plan:
+    data = Described(case.coarse, Selection([case.name], kinds={case.name: case.kinds}))
     device = "auto" if model in (*space.PLAIN_METHODS, "linear") else request.device
+    shared = request.static, request.terrain, device, ensemble
     if request.factor:
-        asked = space.Request(request.factor, None, None, model, request.static, request.terrain, device, ensemble)
-        if request.time_factor:
-            return plan_spacetime(case.coarse, selection, asked, request.time_factor)
-        return space.plan_downscaling(case.coarse, selection, asked)
-    return time.plan_interpolation(
-        case.coarse,
-        selection,
-        time.Request(case.step, (), model, request.every, request.static, request.terrain, device, ensemble),
-    )
+        return request.in_space(request.factor, None, None, model, *shared).plan(data)
+    return time.Interpolate(case.step, (), model, request.every, *shared).plan(data)
 
 
 def _score(
@@ -150,7 +197,7 @@ def _score(
         for region, blocks in done:
             truth = load(case.truth[region])
             values = np.stack([block.values[case.name].reshape(truth.shape) for block in blocks])
-            totals.drift = sum((block.drift[case.name] for block in blocks), totals.drift)
+            totals.residual = sum((block.residual[case.name] for block in blocks), totals.residual)
             for index in np.ndindex(truth.shape[:-2]):
                 lead = 0.0 if leads is None else float(leads[region[0].start + index[0]])
                 if not math.isnan(lead):

@@ -3,21 +3,22 @@
 from __future__ import annotations
 
 import logging
+import math
 import re
 from dataclasses import replace
+from numbers import Real
 
 import numpy as np
 import xarray as xr
 
 from climdown.errors import InputError
-from climdown.grids.axis import Axis
-from climdown.grids.grid import Grid
-from climdown.grids.placement import Curvilinear, Geographic, Projected, unit_vectors
+from climdown.grids.grid import Axis, Curvilinear, Geographic, Grid, Projected, unit_vectors
 from climdown.grids.recognition import Role, bounds_names, referenced, role_of, role_of_name, text
 
 _log = logging.getLogger(__name__)
 _METRES = {"km": 1e3, "kilometer": 1e3, "kilometre": 1e3, "m": 1.0, "meter": 1.0, "metre": 1.0}
 _REMAP = "climdown needs rows and columns, so remap it to a grid first (cdo remapcon, remapnn)"
+MODULO = "modulo"
 
 
 def find_grids(ds: xr.Dataset) -> dict[str, Grid]:
@@ -211,3 +212,13 @@ def _why_no_grid(ds: xr.Dataset, roles: dict[str, Role]) -> str:
         )
     dims = ", ".join(map(str, ds.sizes)) or "none"
     return f"no variable lies on a grid (dimensions: {dims}); name the horizontal ones lat and lon, or y and x"
+
+
+def wraps(ds: xr.Dataset, grid: Grid) -> tuple[bool, bool]:
+    """Whether the rows and the columns span the whole period that their coordinate states."""
+
+    def whole(axis: Axis) -> bool:
+        period = ds.variables[axis.name].attrs.get(MODULO) if axis.name and grid.placement is None else None
+        return isinstance(period, Real) and math.isclose(abs(axis.edges[-1] - axis.edges[0]), period, rel_tol=1e-4)
+
+    return whole(grid.y), whole(grid.x)

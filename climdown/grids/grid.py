@@ -1,17 +1,220 @@
-"""A horizontal grid of rows and columns, with its place on Earth and its cells' true areas."""
+"""A horizontal grid of rows and columns: its axes, where on Earth it lies, and its cells' true areas."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
-from climdown.grids.axis import Axis
-from climdown.grids.placement import EARTH_RADIUS, Curvilinear, Geographic, Pair, Placement, unit_vectors
+from climdown.errors import InputError
 
+if TYPE_CHECKING:
+    import pyproj
+    from scipy.spatial import KDTree
+
+EARTH_RADIUS = 6_371_000.0
+Pair = tuple[np.ndarray, np.ndarray]
 Cells = slice | np.ndarray
 ALL = slice(None)
+
+
+@dataclass(frozen=True, eq=False)
+class Axis:
+    """Centres and edges are strictly monotonic. `name` is the coordinate variable, if the file has one.
+
+    The edges of a regular latitude axis may lie beyond a pole, so that splitting keeps it regular.
+    """
+
+    dim: str
+    centres: np.ndarray
+    edges: np.ndarray
+    name: str | None = None
+
+    @classmethod
+    def of_indices(cls, dim: str, size: int) -> Axis:
+        return cls(dim, np.arange(size) + 0.5, np.arange(size + 1.0))
+
+    @classmethod
+    def of_edges(cls, dim: str, edges: np.ndarray, name: str | None) -> Axis:
+        return cls(dim, (edges[1:] + edges[:-1]) / 2, edges, name)
+
+    @classmethod
+    def of_centres(
+        cls, dim: str, name: str, centres: np.ndarray, edges: np.ndarray | None = None, latitude: bool = False
+    ) -> Axis:
+        """Take the `edges` that the file gives, or else put them half-way between the centres."""
+        centres = centres.astype("f8")
+        steps = np.diff(centres)
+        if not np.isfinite(centres).all() or not ((steps > 0).all() or (steps < 0).all()):
+            raise InputError(f"coordinate {name} is unsorted, repeated or missing in places; sort or mend it first")
+        if latitude and np.abs(centres).max() > 90.001:
+            raise InputError(f"latitude {name} reaches {np.abs(centres).max():g}; mend its values or its units")
+        if len(centres) == 1:  # the caller may know a better width
+            return cls(dim, centres, centres[0] + np.array([-0.5, 0.5]) if edges is None else edges, name)
+
+        regular = np.linspace(centres[0], centres[-1], len(centres))
+        slack = min(2e-3 * abs(steps[0]) + 3e-7 * np.abs(centres).max(), 0.05 * abs(steps[0]))
+        even = np.abs(centres - regular).max() <= slack and not (latitude and _is_gaussian(centres))
+        centres = regular if even else centres
+        inner = (centres[1:] + centres[:-1]) / 2
+        guess = np.r_[2 * centres[0] - inner[0], inner, 2 * centres[-1] - inner[-1]]
+        limit = 90 if latitude else np.inf
+        if edges is not None and np.abs(edges.clip(-limit, limit) - guess.clip(-limit, limit)).max() > slack:
+            return cls(dim, centres, edges.clip(-limit, limit), name)
+        if latitude and not even:
+            for end, step in ((0, steps[0]), (-1, steps[-1])):
+                if abs(guess[end]) > 90 - abs(step) / 2:
+                    guess[end] = np.copysign(90, guess[end])
+        return cls(dim, centres, guess, name)
+
+    def __len__(self) -> int:
+        return len(self.centres)
+
+    @property
+    def step(self) -> float:
+        """The typical width of a cell."""
+        return float(np.median(np.abs(np.diff(self.edges))))
+
+    def split(self, factor: float) -> Axis:
+        """The same extent in `factor` times as many cells."""
+        places = np.linspace(0, len(self), max(round(len(self) * factor), 1) + 1)
+        return Axis.of_edges(self.dim, np.interp(places, np.arange(len(self) + 1), self.edges), self.name)
+
+    def pooled(self, factor: int) -> Axis:
+        """Each `factor` cells as one; those left over at the end are dropped."""
+        return Axis.of_edges(self.dim, self.edges[::factor], self.name)
+
+    def cut(self, cells: slice) -> Axis:
+        start, stop, _ = cells.indices(len(self))
+        return replace(self, centres=self.centres[start:stop], edges=self.edges[start : stop + 1])
+
+    def reversed(self) -> Axis:
+        return replace(self, centres=self.centres[::-1], edges=self.edges[::-1])
+
+    def index_of(self, values: np.ndarray) -> np.ndarray:
+        """Where `values` lie, in cells from the first edge; continued straight beyond either end."""
+        sign = np.sign(self.edges[-1] - self.edges[0])
+        edges, values = sign * self.edges, sign * values
+        before = np.minimum(values - edges[0], 0) / (edges[1] - edges[0])
+        after = np.maximum(values - edges[-1], 0) / (edges[-1] - edges[-2])
+        return np.asarray(np.interp(values, edges, np.arange(len(edges))) + before + after)
+
+
+def _is_gaussian(centres: np.ndarray) -> bool:
+    """Fine Gaussian latitudes are even to within rounding, but their outer cells reach to the poles."""
+    gap = (90 - np.abs(centres[[0, -1]])) / abs(centres[1] - centres[0])
+    return bool((np.abs(gap - 0.77) < 0.02).all()) and centres[0] * centres[-1] < 0
+
+
+class Placement(Protocol):
+    def to_earth(self, y: np.ndarray, x: np.ndarray) -> Pair:
+        """Latitude and longitude of the grid's own coordinates, which broadcast together."""
+
+    def from_earth(self, lat: np.ndarray, lon: np.ndarray) -> Pair:
+        """The grid's own y and x."""
+
+
+@dataclass(frozen=True)
+class Geographic:
+    """y is latitude and x longitude. Nothing is broadcast, so work on such a grid stays separable."""
+
+    def to_earth(self, y: np.ndarray, x: np.ndarray) -> Pair:
+        return y.clip(-90, 90), x
+
+    def from_earth(self, lat: np.ndarray, lon: np.ndarray) -> Pair:
+        return lat, lon
+
+
+@dataclass(frozen=True)
+class Projected:
+    """A map projection or a rotated pole. `unit` is the CRS's units in one unit of the coordinates."""
+
+    crs: pyproj.CRS
+    unit: float = 1.0
+
+    @cached_property
+    def _transformer(self) -> pyproj.Transformer:
+        import pyproj
+
+        base = self.crs.source_crs or self.crs.geodetic_crs
+        return pyproj.Transformer.from_crs(self.crs, base, always_xy=True)
+
+    def to_earth(self, y: np.ndarray, x: np.ndarray) -> Pair:
+        y, x = np.broadcast_arrays(y * self.unit, x * self.unit)
+        lon, lat = self._transformer.transform(x, y)
+        return _finite(lat), _finite(lon)
+
+    def from_earth(self, lat: np.ndarray, lon: np.ndarray) -> Pair:
+        lat, lon = np.broadcast_arrays(lat, lon)
+        x, y = self._transformer.transform(lon, lat, direction="INVERSE")
+        return _finite(y) / self.unit, _finite(x) / self.unit
+
+
+@dataclass(frozen=True, eq=False)
+class Curvilinear:
+    """Known at each cell's centre, and interpolated as unit vectors, which have no date line and no pole."""
+
+    y: Axis
+    x: Axis
+    points: np.ndarray  # (rows, columns, 3)
+    periodic: bool
+
+    def to_earth(self, y: np.ndarray, x: np.ndarray) -> Pair:
+        return lat_lon_of(self._at(self.y.index_of(y) - 0.5, self.x.index_of(x) - 0.5))
+
+    def from_earth(self, lat: np.ndarray, lon: np.ndarray) -> Pair:
+        wanted = np.nan_to_num(unit_vectors(lat, lon))
+        row, column = (i.astype("f8") for i in np.divmod(self._tree.query(wanted)[1], len(self.x)))
+        for _ in range(3):  # Newton steps from the nearest centre
+            here = self._at(row, column)
+            down, along = ((self._at(row + dy, column + dx) - here) / 1e-3 for dy, dx in ((1e-3, 0), (0, 1e-3)))
+            normal = np.cross(down, along)
+            size = (normal * normal).sum(-1) + 1e-300
+            row = row + ((np.cross(wanted - here, along) * normal).sum(-1) / size).clip(-1, 1)
+            column = column + ((np.cross(down, wanted - here) * normal).sum(-1) / size).clip(-1, 1)
+        miss = np.linalg.norm(self._at(row, column) - wanted, axis=-1)
+        lost = np.where(miss <= np.sqrt(np.sqrt(size)), 0, np.nan)
+        return _coordinate(self.y, row + lost + 0.5), _coordinate(self.x, column + lost + 0.5)
+
+    @cached_property
+    def _tree(self) -> KDTree:
+        from scipy.spatial import KDTree
+
+        return KDTree(np.nan_to_num(self.points.reshape(-1, 3)))
+
+    def _at(self, row: np.ndarray, column: np.ndarray) -> np.ndarray:
+        rows, columns = self.points.shape[:2]
+        top = np.floor(np.nan_to_num(row)).clip(0, max(rows - 2, 0)).astype(int)
+        left = np.floor(np.nan_to_num(column)).astype(int)
+        left = left if self.periodic else left.clip(0, max(columns - 2, 0))
+        v, u = (row - top)[..., None], (column - left)[..., None]
+        upper, lower = (
+            self.points[i % rows, left % columns] * (1 - u) + self.points[i % rows, (left + 1) % columns] * u
+            for i in (top, top + 1)
+        )
+        mixed = upper * (1 - v) + lower * v
+        return np.asarray(mixed / np.maximum(np.linalg.norm(mixed, axis=-1, keepdims=True), 1e-300))
+
+
+def unit_vectors(lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
+    phi, lam = np.deg2rad(lat, dtype="f8"), np.deg2rad(lon, dtype="f8")
+    return np.stack(np.broadcast_arrays(np.cos(phi) * np.cos(lam), np.cos(phi) * np.sin(lam), np.sin(phi)), -1)
+
+
+def lat_lon_of(points: np.ndarray) -> Pair:
+    x, y, z = np.moveaxis(points, -1, 0)
+    return np.rad2deg(np.arctan2(z, np.hypot(x, y))), np.rad2deg(np.arctan2(y, x))
+
+
+def _coordinate(axis: Axis, index: np.ndarray) -> np.ndarray:
+    cell = np.floor(np.nan_to_num(index)).clip(0, len(axis) - 1).astype(int)
+    return np.asarray(axis.edges[cell] + (index - cell) * np.diff(axis.edges)[cell])
+
+
+def _finite(values: np.ndarray) -> np.ndarray:
+    return np.where(np.isfinite(values), values, np.nan)
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +268,7 @@ class Grid:
         return replace(self, y=self.y.cut(rows), x=x, periodic=self.periodic and len(x) == len(self.x))
 
     @cached_property
-    def flips(self) -> tuple[slice, slice]:
+    def _flips(self) -> tuple[slice, slice]:
         """What to index a field by so that it runs south to north and west to east, or back again."""
         rises = [axis.edges[-1] > axis.edges[0] for axis in (self.y, self.x)]
         if isinstance(self.placement, Curvilinear) and min(self.shape) > 1:
@@ -73,11 +276,30 @@ class Grid:
             rises = [lat[1].sum() >= lat[0].sum(), ((lon[:, 1] - lon[:, 0] + 180) % 360 - 180).sum() >= 0]
         return slice(None, None, 1 if rises[0] else -1), slice(None, None, 1 if rises[1] else -1)
 
-    def flipped(self, flips: tuple[slice, slice]) -> Grid:
+    @cached_property
+    def upright(self) -> Grid:
+        """The same cells running south to north and west to east, as all models see them."""
         y, x = (
-            axis.reversed() if flip.step == -1 else axis for axis, flip in zip((self.y, self.x), flips, strict=True)
+            axis.reversed() if flip.step == -1 else axis
+            for axis, flip in zip((self.y, self.x), self._flips, strict=True)
         )
         return replace(self, y=y, x=x)
+
+    def turned(self, values: np.ndarray) -> np.ndarray:
+        """A view of (..., rows, columns), from the file's order to the upright one or back again."""
+        return values[..., self._flips[0], self._flips[1]]
+
+    def turned_cells(self, rows: slice, columns: slice) -> tuple[slice, slice]:
+        """The same for a block of cells."""
+        rows, columns = (
+            cells if flip.step == 1 else slice(size - cells.stop, size - cells.start)
+            for cells, flip, size in zip((rows, columns), self._flips, self.shape, strict=True)
+        )
+        return rows, columns
+
+    def turned_indices(self, rows: np.ndarray, columns: np.ndarray) -> Pair:
+        """The same for the numbers of rows and columns."""
+        return np.arange(len(self.y))[self._flips[0]][rows], np.arange(len(self.x))[self._flips[1]][columns]
 
     @cached_property
     def real_rows(self) -> slice:

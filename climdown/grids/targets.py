@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import math
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from climdown.errors import InputError
-from climdown.grids.axis import Axis
-from climdown.grids.grid import Grid
-from climdown.grids.placement import EARTH_RADIUS, Geographic, Projected
+from climdown.grids.grid import EARTH_RADIUS, Axis, Geographic, Grid, Projected
 
 LARGEST_FACTOR = 200
 LARGEST_SIDE = 20_000_000
@@ -28,6 +27,19 @@ class Target:
     nests: bool
     rows: slice
     columns: slice
+
+
+def resolve_targets(
+    sources: Iterable[Grid], factor: float | None, resolution: str | None, like: Grid | None
+) -> dict[Grid, Target]:
+    """The target of each grid, by whichever of the three is given."""
+    grids = dict.fromkeys(sources)
+    if like is not None:
+        return {grid: onto(grid, like) for grid in grids}
+    if resolution is not None:
+        return {grid: by_resolution(grid, resolution) for grid in grids}
+    assert factor is not None
+    return {grid: by_factor(grid, (factor, factor)) for grid in grids}
 
 
 def by_factor(source: Grid, factor: tuple[float, float]) -> Target:

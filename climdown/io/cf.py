@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 from collections.abc import Hashable, Mapping
 from datetime import UTC, datetime
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -35,6 +35,14 @@ _OUTDATED = (
     MAX_ERROR,
     MEAN_ERROR,
 )
+
+
+class Record(NamedTuple):
+    """One step as an output or an unfinished run records it. `checksum` is its model's."""
+
+    operation: str
+    options: dict[str, Any]
+    checksum: str | None
 
 
 def refined_attributes(attrs: Mapping[Hashable, Any]) -> dict[Hashable, Any]:
@@ -80,7 +88,7 @@ def as_cf(ds: xr.Dataset) -> xr.Dataset:
 def with_provenance(
     ds: xr.Dataset, operation: str, options: Mapping[str, Any], model: str, checksum: str | None, command: str
 ) -> xr.Dataset:
-    """The `climdown_*` attributes describe the latest step; `history` keeps the earlier ones."""
+    """The `climdown_*` attributes describe the latest step, and `climdown_earlier_steps` lists those before it."""
     line = f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ}: {command} (climdown {__version__}, model {model})"
     attrs = {key: value for key, value in ds.attrs.items() if not str(key).startswith("climdown_")}
     attrs["title"] = attrs.get("title") or f"Output of climdown {operation}"
@@ -92,9 +100,21 @@ def with_provenance(
         "climdown_options": json.dumps(options, sort_keys=True),
         "climdown_model": model,
     } | ({"climdown_model_sha256": checksum} if checksum else {})
+    if earlier := read_records(ds.attrs):
+        attrs["climdown_earlier_steps"] = json.dumps([record._asdict() for record in earlier], sort_keys=True)
     result = ds.copy()
     result.attrs = attrs
     return result
+
+
+def read_records(attrs: Mapping[Hashable, Any]) -> list[Record]:
+    """Every step that made a dataset with those global attributes, in order; none if climdown did not make it."""
+    try:
+        earlier = [Record(**record) for record in json.loads(attrs.get("climdown_earlier_steps", "[]"))]
+        options = json.loads(attrs["climdown_options"])
+        return [*earlier, Record(str(attrs["climdown_operation"]), options, attrs.get("climdown_model_sha256"))]
+    except (KeyError, ValueError, TypeError):
+        return []
 
 
 def read_provenance(ds: xr.Dataset, label: str) -> tuple[str, dict[str, Any]]:

@@ -10,9 +10,9 @@ from collections.abc import Hashable, Mapping, Sequence
 import numpy as np
 import xarray as xr
 
+from climdown.arrays import joined
 from climdown.errors import InputError
 from climdown.grids.recognition import bounds_names, referenced, role_of, text
-from climdown.io.lazy import joined
 from climdown.variables.calendars import TimeUnits, time_name
 
 Labelled = tuple[str, xr.Dataset]

@@ -12,7 +12,7 @@ from climdown.errors import InputError
 from climdown.grids.detection import find_grids
 from climdown.grids.grid import Grid
 from climdown.grids.recognition import role_of
-from climdown.io.netcdf_input import check_sizes, open_netcdf
+from climdown.io.netcdf import check_sizes, open_netcdf
 from climdown.variables.calendars import TimeUnits
 
 

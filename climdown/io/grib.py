@@ -12,9 +12,9 @@ import numpy as np
 import pyproj  # before ecCodes, whose wheel brings a second PROJ library that would take its place
 import xarray as xr
 
+from climdown.arrays import Region, derived, joined, load
 from climdown.errors import InputError
-from climdown.io.lazy import Region, derived, joined, load
-from climdown.io.scratch import scratch_folder
+from climdown.folders import scratch_folder
 
 _log = logging.getLogger(__name__)
 LARGEST_MESSAGE = 200_000_000  # cells; a message is always decoded whole

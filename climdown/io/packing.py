@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from climdown.io.cf import as_cf
-from climdown.io.netcdf_input import RAW
+from climdown.io.netcdf import RAW
 from climdown.io.stores import Chunks
 
 _FILL = 65535

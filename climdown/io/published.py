@@ -14,7 +14,7 @@ import torch
 
 from climdown.errors import InputError
 from climdown.io.checkpoints import Header, save_checkpoint
-from climdown.io.netcdf_input import open_netcdf
+from climdown.io.netcdf import open_netcdf
 from climdown.io.networks import build_network
 
 ARCHITECTURE = "modafno-nvidia"

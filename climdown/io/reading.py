@@ -19,10 +19,10 @@ from pathlib import Path
 import xarray as xr
 
 from climdown.errors import InputError
+from climdown.folders import scratch_folder
 from climdown.grids.detection import find_grids
 from climdown.io.combining import combine, side_by_side
-from climdown.io.netcdf_input import RAW, check_sizes, open_netcdf
-from climdown.io.scratch import scratch_folder
+from climdown.io.netcdf import RAW, check_sizes, open_netcdf
 from climdown.io.tidying import tidy
 
 STDIN = "-"

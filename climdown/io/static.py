@@ -9,13 +9,13 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
+from climdown.arrays import load
 from climdown.errors import InputError
 from climdown.grids.detection import find_grids, without_repeats
 from climdown.grids.grid import Grid
 from climdown.grids.recognition import text
-from climdown.io.lazy import load
 from climdown.io.reading import input_paths, open_input
-from climdown.physics.terrain import StaticField, Terrain
+from climdown.terrain.fields import StaticField, Terrain
 
 GRAVITY = 9.80665
 _HEIGHT = (

@@ -13,7 +13,7 @@ import netCDF4
 import numpy as np
 import xarray as xr
 
-from climdown.io.lazy import Region
+from climdown.arrays import Region
 
 Chunks = Mapping[str, tuple[int, ...]]
 Attributes = Mapping[str, Mapping[str, Any]]

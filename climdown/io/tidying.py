@@ -10,8 +10,8 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
+from climdown.arrays import Region, derived, load
 from climdown.grids.recognition import bounds_names, role_of, text
-from climdown.io.lazy import Region, derived, load
 
 _log = logging.getLogger(__name__)
 _HUGE = 1e30  # NetCDF's default fill is 9.97e36, and no physical quantity comes near

@@ -19,20 +19,21 @@ from climdown.models.features import (
     CHANNELS,
     CHANNELS_OF_EXPOSURE,
     CHANNELS_PER_PREDICTOR,
-    LITTLE_DOUBT,
-    USUAL_DOUBT,
+    LANDFORMS,
+    LOW_THRESHOLD,
+    USUAL_THRESHOLD,
     Features,
     Fields,
+    Landforms,
 )
 from climdown.models.filters import constant, spline_coefficients
-from climdown.models.guides import WHOLE, Core, Guides, interpolate, with_margin
 from climdown.models.layers import Layers
-from climdown.models.relief import FORMS, Relief
+from climdown.models.predictors import WHOLE, Core, Predictors, interpolate, with_margin
 from climdown.models.splines import Factor, spline_weights
 
 SPREAD_FACTOR = 4  # the factor at which a network states its spread
 _KNOTS = 3  # B-splines along each side of a coarse cell
-_HEAD = (_KNOTS**2, 2, 4, 2)  # spline coefficients, terrain slopes, weights of terrain forms, log spreads
+_HEAD = (_KNOTS**2, 2, 4, 2)  # spline coefficients, terrain slopes, weights of landforms, log spreads
 _HEAD_OF_EXPOSURE = 4  # a gain for each of two regressions on the ground's tilt, and a free slope down and along
 
 
@@ -43,13 +44,13 @@ class Prediction(NamedTuple):
 
 
 class DFNO(Layers):
-    """`families` names the kinds of quantity it tells apart; `predictors` any guides beyond terrain.
+    """`families` names the kinds of quantity it tells apart; `predictors` any static fields beyond height and land.
 
     Each of the families in `specialists` has layers of its own, which adds capacity and costs no time.
     They have the general layers' sizes, but for those that `specialist_sizes` gives.
     Those in `terrain_bound` usually follow terrain, so less evidence of that is asked of their fields.
     With `exposure`, fields may also follow the ground's tilt, as they do to windward and in the lee.
-    With `relief`, they may follow forms of terrain that are learned.
+    With `relief`, they may follow landforms that are learned.
     """
 
     noise_factor = None  # its members get their texture from `spread`
@@ -73,7 +74,7 @@ class DFNO(Layers):
         if relief and not exposure:
             raise ValueError("relief needs exposure")
         inputs = CHANNELS + CHANNELS_OF_EXPOSURE * exposure + CHANNELS_PER_PREDICTOR * len(predictors)
-        outputs = [*_HEAD, _HEAD_OF_EXPOSURE * exposure, FORMS * relief, len(predictors)]
+        outputs = [*_HEAD, _HEAD_OF_EXPOSURE * exposure, LANDFORMS * relief, len(predictors)]
         ends = inputs, sum(outputs), len(families)
         sizes = {
             "width": width,
@@ -85,17 +86,17 @@ class DFNO(Layers):
         self.families, self.predictors, self.exposure = list(families), list(predictors), exposure
         self._outputs, own = outputs, dict(specialist_sizes or {})
         self.specialists = nn.ModuleDict({name: Layers(*ends, **sizes | own.get(name, {})) for name in specialists})
-        self.relief = Relief() if relief else None
+        self.relief = Landforms() if relief else None
         self._served = [self.families.index(name) for name in specialists]
         self._bound = [self.families.index(name) for name in terrain_bound]
         self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
 
-    def forward(self, fields: Fields, guides: Guides | None, factor: Factor, core: Core = WHOLE) -> Prediction:
+    def forward(self, fields: Fields, predictors: Predictors | None, factor: Factor, core: Core = WHOLE) -> Prediction:
         """Refine the `core` of each field. Outside training, terrain is faded out where the field ignores it."""
-        doubts = [LITTLE_DOUBT if index in self._bound else USUAL_DOUBT for index in fields.family.tolist()]
-        features = Features.of(fields, guides, self.stem.in_channels, None if self.training else doubts)
+        thresholds = [LOW_THRESHOLD if index in self._bound else USUAL_THRESHOLD for index in fields.family.tolist()]
+        features = Features.of(fields, predictors, self.stem.in_channels, None if self.training else thresholds)
         x = self._by_family(features.channels, fields.family)
-        knots, changes, forms, spread, exposed, shaped, extra = x.split(self._outputs, 1)
+        knots, changes, landforms, spread, exposed, shaped, extra = x.split(self._outputs, 1)
 
         unit, field = features.unit[:, None], features.field * features.unit
         scale = features.scale[:, None] * unit
@@ -105,22 +106,26 @@ class DFNO(Layers):
         local = torch.cat([local, spline_coefficients(field)[:, None]], 1)
         detail = _synthesise(with_margin(local, core), factor)
 
-        if guides is not None and features.slopes is not None and (trust := features.trust) is not None:
-            per_spread = guides.variance[0].rsqrt()
-            slopes = features.slopes * unit + torch.cat([changes * trust, extra], 1) * per_spread * scale
+        if (
+            predictors is not None
+            and features.slopes is not None
+            and (terrain_weight := features.terrain_weight) is not None
+        ):
+            per_spread = predictors.variance[0].rsqrt()
+            slopes = features.slopes * unit + torch.cat([changes * terrain_weight, extra], 1) * per_spread * scale
             padded = with_margin(F.pad(slopes, (1, 1, 1, 1), "replicate"), core)
-            for guide in range(slopes.shape[1]):
-                detail.addcmul_(interpolate(padded[:, guide], factor), guides.detail[:, guide])
-            usual = scale * trust
-            sizes = [forms * torch.cat([slopes[:, :1], slopes[:, :2], usual * per_spread[:, :1]], 1)]
-            if guides.tilt and features.exposures:
+            for predictor in range(slopes.shape[1]):
+                detail.addcmul_(interpolate(padded[:, predictor], factor), predictors.detail[:, predictor])
+            usual = scale * terrain_weight
+            sizes = [landforms * torch.cat([slopes[:, :1], slopes[:, :2], usual * per_spread[:, :1]], 1)]
+            if predictors.tilt and features.exposures:
                 wide, narrow = features.exposures
-                free = exposed[:, 2:] * trust * features.scale[:, None] * guides.tilt.variance[0].rsqrt()
+                free = exposed[:, 2:] * terrain_weight * features.scale[:, None] * predictors.tilt.variance[0].rsqrt()
                 sizes.append((wide * exposed[:, :1] + narrow * exposed[:, 1:2] + free) * unit)
             if self.relief:
                 imprints = torch.cat([usual, slopes[:, :2] / per_spread[:, :2]], 1)
-                sizes.append(shaped * imprints.repeat(1, FORMS // 3, 1, 1))
-            detail += guides.combine(torch.cat(sizes, 1)[:, :, core[0], core[1]])
+                sizes.append(shaped * imprints.repeat(1, LANDFORMS // 3, 1, 1))
+            detail += predictors.combine(torch.cat(sizes, 1)[:, :, core[0], core[1]])
 
         return Prediction(detail, (spread.clamp(-8, 4).exp() * scale)[:, :, core[0], core[1]] / 2)
 

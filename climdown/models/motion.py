@@ -60,7 +60,7 @@ class Motion:
         return cls(full[:, :2], full[:, 2])
 
     def blend(self, before: Tensor, after: Tensor, valid: Tensor, fractions: Tensor) -> tuple[Tensor, Tensor]:
-        """(batch, time, rows, columns): both fields carried to each fraction of the way, and the trust in that."""
+        """(batch, time, rows, columns): both fields carried to each fraction of the way, and the confidence in that."""
         fraction = fractions[:, :, None, None]
         total = weight = before.new_zeros(())
         for field, share, travel in ((before, 1 - fraction, -fraction), (after, fraction, 1 - fraction)):

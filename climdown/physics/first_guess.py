@@ -72,7 +72,7 @@ def first_guess(clips: Clips, device: torch.device, families: Sequence[str] = tu
     )
 
     motion = Motion.between(before, after, valid)
-    carried, trust = motion.blend(before, after, valid, fractions)
+    carried, confidence = motion.blend(before, after, valid, fractions)
     straight = torch.lerp(before[:, None], after[:, None], fraction)
     central = raw_bends[:, BEFORE - 1 : AFTER]
     scale = (
@@ -89,7 +89,7 @@ def first_guess(clips: Clips, device: torch.device, families: Sequence[str] = tu
         pressure * cycles[:, 3],
         first * (-bump * (1 - fraction) / 8),
         second * (-bump * fraction / 8),
-        (carried - straight) * trust.clamp_max(0.5) * 2,
+        (carried - straight) * confidence.clamp_max(0.5) * 2,
         passing * (bump / 8),
         scale * (torch.ones_like(bump) if clips.averaged else bump) / 2,
     ]

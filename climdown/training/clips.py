@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,12 +11,10 @@ from scipy import ndimage
 from climdown.errors import InputError
 from climdown.physics.clips import AFTER, BEFORE, FRAMES, Clips
 from climdown.training.recipe import Recipe
-from climdown.training.sources import Part, Source
-from climdown.training.terrain_maps import TerrainMaps
+from climdown.training.sources import Part, Source, TerrainMaps
 from climdown.variables.calendars import DAY, HOUR, parse_duration
-from climdown.variables.kinds import Timing
-from climdown.variables.quantity import Family, Quantity
-from climdown.variables.timing import meaning_of
+from climdown.variables.quantity import Family, Quantity, Timing
+from climdown.variables.timing import sampling_of
 
 _TARGETS = 3
 _SIMULATED_SIDE = 32
@@ -41,7 +40,7 @@ class Series:
         field = source.field
         assert field.time is not None
         self.source, self.axis, self.terrain = source, field.time, terrain.on(field.grid)
-        self.meaning = meaning_of(field.name, field.variable, field.quantity, field.time, recipe.kinds_of(field.name))
+        self.meaning = sampling_of(field.name, field.variable, field.quantity, field.time, recipe.kinds_of(field.name))
         self.averaged = self.meaning.timing is not Timing.INSTANT
         self.step = float(np.median(np.diff(self.axis.seconds)))
         ratios = [parse_duration(every) / self.step for every in recipe.every] if self.step > 0 else []
@@ -114,9 +113,9 @@ class Series:
         )
         area = grid.areas(*window)
         return Lesson(
-            _flipped(clips, grid.flips),
-            truth[..., grid.flips[0], grid.flips[1]],
-            (area / area.mean())[grid.flips].astype("f4"),
+            _flipped(clips, grid.turned),
+            grid.turned(truth),
+            grid.turned(area / area.mean()).astype("f4"),
         )
 
     def _read(
@@ -223,21 +222,20 @@ def _patch(rng: np.random.Generator, field: np.ndarray) -> np.ndarray:
     return np.asarray(patch / (patch.std() + 1e-30))
 
 
-def _flipped(clips: Clips, flips: tuple[slice, slice]) -> Clips:
-    key = (..., *flips)
+def _flipped(clips: Clips, flip: Callable[[np.ndarray], np.ndarray]) -> Clips:
     return replace(
         clips,
-        frames=clips.frames[key],
-        lat=clips.lat[key],
-        lon=clips.lon[key],
-        terrain=None if clips.terrain is None else clips.terrain[key],
+        frames=flip(clips.frames),
+        lat=flip(clips.lat),
+        lon=flip(clips.lon),
+        terrain=None if clips.terrain is None else flip(clips.terrain),
     )
 
 
 def _vary(rng: np.random.Generator, lesson: Lesson) -> Lesson:
     """Mirror and negate; now and then hide the terrain or the family, so that neither becomes a name for one series."""
     flips = slice(None, None, int(rng.choice([-1, 1]))), slice(None, None, int(rng.choice([-1, 1])))
-    clips, truth = _flipped(lesson.clips, flips), lesson.truth[..., flips[0], flips[1]]
+    clips, truth = _flipped(lesson.clips, lambda values: values[(..., *flips)]), lesson.truth[..., flips[0], flips[1]]
     if clips.quantity.family is Family.VELOCITY and rng.random() < 0.5:
         clips, truth = replace(clips, frames=-clips.frames), -truth
     if rng.random() < 0.3:

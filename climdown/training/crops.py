@@ -9,10 +9,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from climdown.errors import InputError
-from climdown.grids.cells import pool
+from climdown.grids.tiles import pool
 from climdown.training.recipe import Recipe
-from climdown.training.sources import Part, Source
-from climdown.training.terrain_maps import TerrainMaps
+from climdown.training.sources import Part, Source, TerrainMaps
 from climdown.variables.quantity import Family, Quantity
 
 FEWEST_CELLS = 3
@@ -22,11 +21,11 @@ _UNKNOWN_FAMILY_SHARE = 0.1
 
 @dataclass(frozen=True)
 class Crop:
-    """`fine` and `guides` are (rows, columns) and (guide, rows, columns) on the fine grid."""
+    """`fine` and `predictors` are (rows, columns) and (predictor, rows, columns) on the fine grid."""
 
     coarse: np.ndarray
     fine: np.ndarray
-    guides: np.ndarray | None
+    predictors: np.ndarray | None
     quantity: Quantity
 
 
@@ -88,17 +87,17 @@ class Cropper:
         shift: tuple[int, ...] = (0, 0),
     ) -> Crop:
         """The crop at those fine cells, turned south to north and west to east as in `downscale`."""
-        down, along = source.field.grid.flips
+        turned = source.field.grid.turned
         values = source.values[step, layer]
-        fine = pool((np.roll(values, shift, (0, 1)) if any(shift) else values)[rows, columns], pooling)[down, along]
+        fine = turned(pool((np.roll(values, shift, (0, 1)) if any(shift) else values)[rows, columns], pooling))
         if source in self.pairs:
             cells = [slice(part.start // factor, part.stop // factor) for part in (rows, columns)]
-            coarse = self.pairs[source][step, layer, cells[0], cells[1]][down, along]
+            coarse = turned(self.pairs[source][step, layer, cells[0], cells[1]])
         else:
             coarse = pool(fine, factor)
         maps = self.terrain.on(source.field.grid, own)
-        guides = None if maps is None else pool(maps[:, rows, columns], pooling)[:, down, along]
-        return Crop(coarse, fine, guides, source.field.quantity)
+        predictors = None if maps is None else turned(pool(maps[:, rows, columns], pooling))
+        return Crop(coarse, fine, predictors, source.field.quantity)
 
     def _draw(self, rng: np.random.Generator, part: Part, factor: int, pooling: int, size: tuple[int, int]) -> Crop:
         """One of a few random places, preferring lively ones, since those make most of a field's error."""
@@ -124,13 +123,13 @@ class Cropper:
 
     def _vary(self, rng: np.random.Generator, crop: Crop, factor: int, turned: bool) -> Crop:
         """Mirror, turn and negate; now and then hide the terrain or the family, or imprint simulated terrain."""
-        quantity, fine, guides, coarse = crop.quantity, crop.fine, crop.guides, crop.coarse
+        quantity, fine, predictors, coarse = crop.quantity, crop.fine, crop.predictors, crop.coarse
         signed = quantity.lower == -np.inf
-        if guides is not None and signed and rng.random() < self.recipe.simulated_share:
-            fine = _with_terrain(rng, fine, guides[0])
+        if predictors is not None and signed and rng.random() < self.recipe.simulated_share:
+            fine = _with_terrain(rng, fine, predictors[0])
             coarse, quantity = pool(fine, factor), Quantity(family=Family.PRESSURE)
         elif rng.random() < _NO_TERRAIN_SHARE:
-            guides = None
+            predictors = None
         if rng.random() < _UNKNOWN_FAMILY_SHARE:
             quantity = quantity.unnamed()
         if signed and quantity.family in (Family.VELOCITY, Family.OTHER) and rng.random() < 0.5:
@@ -140,7 +139,7 @@ class Cropper:
         def view(array: np.ndarray) -> np.ndarray:
             return array[..., down, along].swapaxes(-1, -2) if turned else array[..., down, along]
 
-        return Crop(view(coarse), view(fine), None if guides is None else view(guides), quantity)
+        return Crop(view(coarse), view(fine), None if predictors is None else view(predictors), quantity)
 
 
 def _with_terrain(rng: np.random.Generator, fine: np.ndarray, height: np.ndarray) -> np.ndarray:

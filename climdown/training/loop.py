@@ -1,15 +1,15 @@
-"""The training loop: a schedule, averaged weights, the best checkpoint, and a state to resume from."""
+"""The training loop: what it asks of a task, a schedule, averaged weights, the best checkpoint, and resuming."""
 
 from __future__ import annotations
 
 import logging
 import math
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import torch
@@ -21,7 +21,7 @@ from climdown.models.devices import allowing_bfloat16
 from climdown.training.optimiser import Optimiser
 from climdown.training.ranks import Ranks
 from climdown.training.recipe import Recipe
-from climdown.training.task import Task
+from climdown.training.sources import Source
 
 _log = logging.getLogger(__name__)
 DEFAULT_MINUTES = 5.0
@@ -30,6 +30,32 @@ _VALIDATIONS = 20
 _SAVE_SECONDS = 30.0
 _LOSS_SCALE = 256.0  # keeps half-precision gradients from vanishing; the optimiser does not see scale
 _BAD_STEPS_IN_A_ROW = 10
+
+
+class Task(Protocol):
+    """A network, with the data to fit it to and the data to judge it by."""
+
+    header: Header  # `training` lists the data; the loop adds the recipe and the score
+    baseline: str  # the plain method that scores are a ratio to
+
+    @staticmethod
+    def settings(sources: Sequence[Source], recipe: Recipe) -> dict[str, Any]:
+        """What a new network takes from the data."""
+
+    @property
+    def network(self) -> torch.nn.Module: ...
+
+    def loss(self, rng: np.random.Generator, progress: float) -> torch.Tensor:
+        """The loss of one batch, drawn by `rng` alone. `progress` runs from 0 to 1 over the training."""
+
+    def validate(self) -> dict[str, float]:
+        """Each field's RMSE on its held-out part as a ratio to the plain method's, with the network as it is now."""
+
+    def finish(self) -> tuple[dict[str, np.ndarray], dict[str, float]] | None:
+        """Fit whatever is solved in closed form on top of the best weights.
+
+        Returns the further tensors to store and the validation scores with them, or None if there are none.
+        """
 
 
 @dataclass
@@ -143,7 +169,7 @@ class Trainer:
         if extra and self.start and self.status.best < self.status.start and len(set(self.recipe.factors)) == 1:
             other_extra, other_scores = self._finished(self.start)
             if self._mean(other_scores) < _CLEARLY * self._mean(scores):
-                _log.info("the starting network is kept: with the place's detail it beats the trained one")
+                _log.info("the starting network is kept: with the local detail it beats the trained one")
                 self.best, extra, scores = self.start, other_extra, other_scores
         self.status.by_field, self.status.best = scores, self._mean(scores)
         self._save_best(extra)

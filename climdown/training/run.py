@@ -19,25 +19,13 @@ from climdown.io.networks import build_network, load_weights
 from climdown.io.reading import input_paths
 from climdown.models.architectures import Architecture, Role, find_architecture
 from climdown.models.devices import choose_device, without_denormals
-from climdown.physics.globe import LATEST_EDITION
-from climdown.training.downscale_task import DownscaleTask, WindowTask
-from climdown.training.forecast_task import ForecastTask
-from climdown.training.interpolate_task import InterpolateTask
-from climdown.training.loop import Status, Trainer, state_path
+from climdown.terrain.globe import LATEST_EDITION
+from climdown.training.loop import Status, Task, Trainer, state_path
 from climdown.training.ranks import join_ranks
 from climdown.training.recipe import Recipe
 from climdown.training.sources import Source, read_sources
-from climdown.training.spacetime_task import SpacetimeTask
-from climdown.training.task import Task
 
 _USUAL = {"downscale": "dfno", "interpolate": "modafno", "forecast": "temp-dfno"}
-_TASKS: dict[Role, Any] = {
-    Role.GUIDED: DownscaleTask,
-    Role.FIELD: WindowTask,
-    Role.CLIP: SpacetimeTask,
-    Role.FORECAST: ForecastTask,
-    Role.INTERPOLATE: InterpolateTask,
-}
 
 
 def train(
@@ -66,7 +54,7 @@ def train(
 def make_task(
     architecture: Architecture, recipe: Recipe, start: Checkpoint | None, sources: list[Source], device: torch.device
 ) -> Task:
-    kind = _TASKS[architecture.role]
+    kind = architecture.trainer
     config: dict[str, Any] = dict(start.header.config) if start else kind.settings(sources, recipe)
     config |= recipe.network | ({"predictors": recipe.predictors} if recipe.predictors else {})
     torch.manual_seed(recipe.seed)
@@ -111,13 +99,13 @@ def _starting_point(recipe: Recipe) -> tuple[Architecture, Checkpoint | None]:
     if start and start.header.architecture != name:
         raise InputError(f"{start.name} is a {start.header.architecture} model, so a {name} cannot start from it")
     for option, (given, roles) in {
-        "--coarse": (recipe.coarse, (Role.GUIDED, Role.FIELD)),
-        "--predictor": (recipe.predictors, (Role.GUIDED,)),
-        "--static": (recipe.static, (Role.GUIDED, Role.INTERPOLATE)),
-        "--obs-noise": (recipe.obs_noise, (Role.GUIDED, Role.FIELD, Role.CLIP, Role.FORECAST)),
+        "--coarse": (recipe.coarse, (Role.TERRAIN, Role.FIELD)),
+        "--predictor": (recipe.predictors, (Role.TERRAIN,)),
+        "--static": (recipe.static, (Role.TERRAIN, Role.INTERPOLATE)),
+        "--obs-noise": (recipe.obs_noise, (Role.TERRAIN, Role.FIELD, Role.CLIP, Role.FORECAST)),
         "--pde-weight": (recipe.pde_weight, (Role.CLIP,)),
-        "teacher": (recipe.teacher, (Role.GUIDED,)),
-        "truth_share": (recipe.taught, (Role.GUIDED, Role.INTERPOLATE)),
+        "teacher": (recipe.teacher, (Role.TERRAIN,)),
+        "truth_share": (recipe.taught, (Role.TERRAIN, Role.INTERPOLATE)),
     }.items():
         if given and role not in roles:
             raise InputError(f"{option} does not serve the architecture {name}; leave it out")

@@ -17,7 +17,7 @@ TOLERANCE = 2e-6  # of the input's largest magnitude: a few float32 roundings
 
 
 @dataclass(frozen=True)
-class Drift:
+class Residual:
     """Absolute errors over coarse cells, as sums that add up across chunks."""
 
     largest: float = 0.0
@@ -26,7 +26,7 @@ class Drift:
     magnitude: float = 0.0  # the input's largest
 
     @classmethod
-    def of(cls, error: np.ndarray, given: np.ndarray) -> Drift:
+    def of(cls, error: np.ndarray, given: np.ndarray) -> Residual:
         """From the error of each coarse cell and its given value. Missing cells do not count."""
         valid = np.isfinite(error)
         if not valid.all():
@@ -36,8 +36,8 @@ class Drift:
         error = np.abs(error)
         return cls(float(error.max()), float(error.sum(dtype="f8")), error.size, float(np.abs(given).max()))
 
-    def __add__(self, other: Drift) -> Drift:
-        return Drift(
+    def __add__(self, other: Residual) -> Residual:
+        return Residual(
             max(self.largest, other.largest),
             self.total + other.total,
             self.count + other.count,
@@ -59,27 +59,27 @@ class Verdict:
 
     name: str
     method: str
-    drift: Drift
+    residual: Residual
     faults: tuple[str, ...]
 
 
 def judge(
-    name: str, variable: xr.Variable, drift: Drift, faults: Sequence[str], exact: bool = True, summed: int = 1
+    name: str, variable: xr.Variable, residual: Residual, faults: Sequence[str], exact: bool = True, summed: int = 1
 ) -> Verdict:
     """Hold a recomputed error against the one that the variable states, and, if `exact`, against rounding.
 
     `summed` is the most values that are added up in one comparison, each with its own error if they are packed.
     """
     method, found = str(variable.attrs.get(METHOD, "")), list(faults)
-    rounding = TOLERANCE * drift.magnitude + summed * abs(variable.encoding.get("scale_factor", 0))
+    rounding = TOLERANCE * residual.magnitude + summed * abs(variable.encoding.get("scale_factor", 0))
     stated = float(variable.attrs.get(MAX_ERROR, rounding if exact else np.inf))
     if method.startswith("none"):
         found.append("it was made by a model that does not conserve")
-    elif drift.largest > 1.05 * stated + TOLERANCE / 8 * drift.magnitude:
-        found.append(f"its error is {drift.largest:.3g}, and the file states {stated:.3g}")
-    elif exact and drift.largest > rounding:
-        found.append(f"its error is {drift.largest:.3g}, more than rounding explains")
-    return Verdict(name, method, drift, tuple(found))
+    elif residual.largest > 1.05 * stated + TOLERANCE / 8 * residual.magnitude:
+        found.append(f"its error is {residual.largest:.3g}, and the file states {stated:.3g}")
+    elif exact and residual.largest > rounding:
+        found.append(f"its error is {residual.largest:.3g}, more than rounding explains")
+    return Verdict(name, method, residual, tuple(found))
 
 
 def out_of_bounds(values: np.ndarray, given: np.ndarray, quantity: Quantity) -> bool:

@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
+from climdown.variables.physical import identify
 from climdown.variables.quantity import Family, Kind, Quantity, Variety
 
 # Each family: its usual short names, and words in a standard or long name.
@@ -61,7 +62,12 @@ _FEW_CLASSES = 40
 
 
 def describe(name: str, variable: xr.Variable) -> Quantity:
-    """The variable's last two dimensions are its grid."""
+    """What a variable measures. Its last two dimensions are its grid."""
+    quantity = _kind_and_bounds(name, variable)
+    return replace(quantity, physical=identify(name, variable)) if quantity.kind is Kind.CONTINUOUS else quantity
+
+
+def _kind_and_bounds(name: str, variable: xr.Variable) -> Quantity:
     short, units = name.lower(), str(variable.attrs.get("units", "")).strip().lower()
     units = str(variable.attrs.get("GRIB_units", units)).lower() if units == "1" else units
     labels = (str(variable.attrs.get(key, "")) for key in ("standard_name", "long_name", "description"))

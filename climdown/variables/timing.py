@@ -12,8 +12,7 @@ import xarray as xr
 
 from climdown.variables.calendars import DAY, HOUR
 from climdown.variables.conservation import METHOD
-from climdown.variables.kinds import Timing
-from climdown.variables.quantity import Family, Kind, Quantity
+from climdown.variables.quantity import Family, Kind, Quantity, Timing
 from climdown.variables.timeaxis import TimeAxis
 
 _METHODS = {
@@ -36,7 +35,7 @@ _SAMPLE_STEPS, _SAMPLE_CELLS = 48, 64
 
 
 @dataclass(frozen=True)
-class Meaning:
+class Sampling:
     """`resets` is for running totals: whether they start again from zero after each 00 UTC."""
 
     timing: Timing
@@ -45,9 +44,9 @@ class Meaning:
     assumed: bool = False  # from ECMWF's conventions, where the file does not say
 
 
-def meaning_of(
+def sampling_of(
     name: str, variable: xr.Variable, quantity: Quantity, axis: TimeAxis, words: Sequence[str] = ()
-) -> Meaning:
+) -> Sampling:
     """The variable's time dimension is its first. `words` are those given by `--kind`."""
     forced = next((Timing(word) for word in reversed(words) if word in list(Timing)), None)
     stated = re.search(
@@ -86,8 +85,10 @@ def meaning_of(
     ):
         resets = _running(variable, axis, quantity)
         if resets is not None or forced or (axis.bounds is not None and np.ptp(axis.bounds[:, 0]) == 0):
-            return Meaning(Timing.RUNNING_TOTAL, bool(resets), True)
-    return Meaning(timing, stamped_at_end=at_end, assumed=by_name is timing and not (forced or stated or axis.forecast))
+            return Sampling(Timing.RUNNING_TOTAL, bool(resets), True)
+    return Sampling(
+        timing, stamped_at_end=at_end, assumed=by_name is timing and not (forced or stated or axis.forecast)
+    )
 
 
 def intervals_of(axis: TimeAxis, at_end: bool, joined: np.ndarray) -> np.ndarray:

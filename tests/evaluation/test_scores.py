@@ -6,8 +6,7 @@ import pytest
 import torch
 from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 
-from climdown.evaluation.scores import Totals
-from climdown.evaluation.similarity import spectrum, ssim
+from climdown.evaluation.scores import Totals, spectrum, ssim
 from tests.samples import KELVIN, dataset, rms, rotated, weather
 
 TRUTH = 280 + 3 * weather((64, 80)).astype("f8")
@@ -42,7 +41,7 @@ def test_a_calibrated_ensemble_scores_as_theory_says():
 
 
 def test_in_space_the_yardstick_is_torchs_bicubic_weighted_by_area(cli, monkeypatch):
-    monkeypatch.setattr("climdown.downscaling.planning._CHUNK_CELLS", 3000)
+    monkeypatch.setattr("climdown.steps.downscale.step._CHUNK_CELLS", 3000)
     fine = dataset(
         np.arange(10.0, 76, 2),
         np.arange(42.0),

@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 from climdown.grids.detection import find_grids
-from climdown.grids.placement import EARTH_RADIUS, unit_vectors
+from climdown.grids.grid import EARTH_RADIUS, unit_vectors
 from tests.samples import KELVIN, dataset, overlap_means, rotated, weather
 
 GAUSSIAN = np.rad2deg(np.arcsin(np.polynomial.legendre.leggauss(16)[0]))
@@ -28,7 +28,7 @@ def test_a_regular_grid_with_poles_stays_regular(cli, factor, first):
 
 
 def test_a_large_output_with_poles_is_cut_without_harm(cli, monkeypatch):
-    monkeypatch.setattr("climdown.downscaling.planning._CHUNK_CELLS", 2000)
+    monkeypatch.setattr("climdown.steps.downscale.step._CHUNK_CELLS", 2000)
     for lat in (np.linspace(90, -90, 37), np.linspace(-30, 90, 25)):
         assert (
             cli.refine(dataset(lat, np.arange(0.0, 360, 10)), "downscale --factor 4 --model spline").tas.notnull().all()
@@ -97,13 +97,13 @@ def test_a_curvilinear_grid_over_the_pole_matches_its_projection(cli):
     )
 
 
-def wrf(drift):
+def wrf(shift):
     def places(dims, rows, columns):
         lat, lon = np.meshgrid(
             30 + (np.arange(rows) - rows / 2) / 4, -90 + (np.arange(columns) - columns / 2) / 4, indexing="ij"
         )
         return [
-            (("Time", *dims), np.stack([a, a + drift]), {"units": units})
+            (("Time", *dims), np.stack([a, a + shift]), {"units": units})
             for a, units in ((lat, "degree_north"), (lon, "degree_east"))
         ]
 
@@ -117,11 +117,11 @@ def wrf(drift):
     return xr.Dataset(variables, attrs={"DX": 30000.0})
 
 
-@pytest.mark.parametrize("drift", [0, 2])
-def test_wrf_with_staggered_variables_and_a_moving_nest(cli, drift):
-    fine = cli.refine(wrf(drift), "downscale --factor 2")
+@pytest.mark.parametrize("shift", [0, 2])
+def test_wrf_with_staggered_variables_and_a_moving_nest(cli, shift):
+    fine = cli.refine(wrf(shift), "downscale --factor 2")
     assert fine.U.shape == (2, 12, 16) and fine.T2.shape == (2, 12, 14) and fine.DX == 15000
-    assert float(fine.XLONG_U.max() - fine.XLONG_U.min()) == pytest.approx(15 / 8 + drift, abs=1e-3)
+    assert float(fine.XLONG_U.max() - fine.XLONG_U.min()) == pytest.approx(15 / 8 + shift, abs=1e-3)
 
 
 def test_wrf_in_time(cli):

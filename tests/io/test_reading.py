@@ -41,7 +41,7 @@ def as_many(ds):
     ds.isel(time=[0]).to_netcdf("in.nc/c.nc")
 
 
-FORMS = {
+LANDFORMS = {
     "netcdf3": lambda ds: ds.to_netcdf("in.nc", format="NETCDF3_CLASSIC"),
     "group": lambda ds: ds.to_netcdf("in.nc", group="Grid/deep"),
     "zarr2": lambda ds: ds.to_zarr("in.nc", zarr_format=2),
@@ -53,11 +53,11 @@ FORMS = {
 }
 
 
-@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("form", LANDFORMS)
 def test_forms(cli, form):
     expected = cli.refine(CLEAN, "downscale --factor 2")
     Path("in.nc").unlink()
-    FORMS[form](CLEAN)
+    LANDFORMS[form](CLEAN)
     cli("downscale in.nc --factor 2 -o other.nc")
     cli("check other.nc --against in.nc")
     xr.testing.assert_allclose(xr.load_dataset("other.nc").tas, expected.tas, atol=1e-4)

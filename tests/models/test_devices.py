@@ -5,12 +5,7 @@ import pytest
 import torch
 
 import climdown
-from climdown.downscaling.learned import LearnedOperator
-from climdown.downscaling.operators import Tile
-from climdown.downscaling.place import Place
-from climdown.downscaling.tile_cache import TileCache
 from climdown.errors import RunError
-from climdown.execution.ensembles import Ensemble
 from climdown.grids.detection import find_grids
 from climdown.grids.tiles import Span
 from climdown.io.checkpoints import find_checkpoint
@@ -18,7 +13,11 @@ from climdown.io.networks import load_network, perturbed
 from climdown.models.devices import choose_device, in_batches
 from climdown.physics.clips import Clips
 from climdown.physics.first_guess import first_guess
-from climdown.physics.terrain import Terrain
+from climdown.steps.downscale.learned import LearnedOperator, TileCache
+from climdown.steps.downscale.local_detail import LocalDetail
+from climdown.steps.downscale.operators import Tile
+from climdown.steps.ensembles import Ensemble
+from climdown.terrain.fields import Terrain
 from climdown.variables.quantity import Family, Quantity
 from tests.samples import dataset, weather
 
@@ -53,7 +52,7 @@ def test_no_tensor_strays_in_space():
         np.arange(2),
         np.arange(2),
     )
-    places = {"a": Place(np.zeros((12, 16, 30, 4), "f4"), 1.0, np.arange(12), np.arange(16))}
+    places = {"a": LocalDetail(np.zeros((12, 16, 30, 4), "f4"), 1.0, np.arange(12), np.arange(16))}
     operator = LearnedOperator(
         checkpoint,
         "cpu",
@@ -66,8 +65,8 @@ def test_no_tensor_strays_in_space():
     )
     network = load_network(checkpoint, META)
     with OneDevice():
-        guides = operator._guides_for(tile, META, network)
-        fine = operator._run(perturbed(network, 0.1, [0]), tile, slice(0, 2), guides, META)
+        predictors = operator._predictors_for(tile, META, network)
+        fine = operator._run(perturbed(network, 0.1, [0]), tile, slice(0, 2), predictors, META)
     assert fine.device == META and fine.shape == (2, 12, 16, 4)
 
 

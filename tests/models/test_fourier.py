@@ -1,7 +1,7 @@
 import torch
 
 from climdown.io.checkpoints import find_checkpoint
-from climdown.models.fourier import FourierLayer
+from climdown.models.layers import FourierLayer
 
 
 def test_the_filter_is_the_same_on_tiles_of_any_size():

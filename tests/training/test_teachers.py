@@ -6,7 +6,7 @@ import pytest
 
 from climdown.io.checkpoints import find_checkpoint
 from climdown.models.dfno import DFNO
-from climdown.training.teacher import shares_guides
+from climdown.training.downscale import shares_predictors
 from tests.samples import dataset, weather
 
 QUICK = (
@@ -39,11 +39,11 @@ def test_a_pupil_learns_what_its_teacher_knows_and_no_more(cli, stripes):
 def test_guides_are_shared_only_while_they_are_the_same():
     teacher = DFNO(["other"], exposure=True, relief=True)
     pupil = copy.deepcopy(teacher)
-    assert shares_guides(teacher, pupil) and shares_guides(DFNO(["other"]), DFNO(["other"], width=8))
-    assert not shares_guides(teacher, DFNO(["other"], exposure=True))
-    assert not shares_guides(DFNO(["other"]), DFNO(["other"], exposure=True))
+    assert shares_predictors(teacher, pupil) and shares_predictors(DFNO(["other"]), DFNO(["other"], width=8))
+    assert not shares_predictors(teacher, DFNO(["other"], exposure=True))
+    assert not shares_predictors(DFNO(["other"]), DFNO(["other"], exposure=True))
     pupil.relief.bias.data += 1e-3
-    assert not shares_guides(teacher, pupil)
+    assert not shares_predictors(teacher, pupil)
 
 
 def test_a_teacher_may_have_the_same_terrain_without_its_corrections(cli, stripes):

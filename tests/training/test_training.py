@@ -10,7 +10,7 @@ import pytest
 import xarray as xr
 
 from climdown.io.checkpoints import find_checkpoint
-from climdown.training.downscale_task import DownscaleTask
+from climdown.training.downscale import DownscaleTask
 from tests.samples import KELVIN, RAIN, dataset, means_on, rms, weather
 
 QUICK = "--recipe quick.toml -o model.safetensors"

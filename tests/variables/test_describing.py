@@ -3,7 +3,7 @@ import pytest
 import xarray as xr
 
 from climdown.variables.describing import describe
-from climdown.variables.kinds import word_for
+from climdown.variables.quantity import word_for
 from tests.samples import weather
 
 SIGNED = weather((20, 20))

@@ -24,9 +24,9 @@ from climdown.io.checkpoints import find_checkpoint
 from climdown.io.networks import load_network
 from climdown.models.dfno import DFNO
 from climdown.models.features import Fields
-from climdown.models.guides import WHOLE, Guides, join_cells, split_cells
-from climdown.physics.globe import CORRECTION_GRID, CORRECTION_UNITS
-from climdown.physics.terrain import Terrain
+from climdown.models.predictors import WHOLE, Predictors, join_cells, split_cells
+from climdown.terrain.fields import Terrain
+from climdown.terrain.globe import CORRECTION_GRID, CORRECTION_UNITS
 from climdown.training.recipe import Recipe, Rule
 from climdown.training.sources import Source, read_sources
 from climdown.variables.quantity import Quantity
@@ -69,10 +69,13 @@ def trials(network: DFNO, field: np.ndarray, quantity: Quantity, maps: np.ndarra
     for top, left in SHIFTS:
         bottom = rows - (rows - top) % FACTOR[0]
         window = wrapped[None, :, top:bottom, left : left - FACTOR[1]]
-        truth, guides = split_cells(window[:, 0], FACTOR), Guides.of(window[:, 1:], FACTOR, WHOLE, True, network.relief)
-        guides = replace(guides, detail=guides.detail.requires_grad_())
-        detail, spread, _ = network(Fields(truth.mean(-1), None, family, zero), guides, FACTOR)
-        (slopes,) = torch.autograd.grad(detail.sum(), guides.detail)
+        truth, predictors = (
+            split_cells(window[:, 0], FACTOR),
+            Predictors.of(window[:, 1:], FACTOR, WHOLE, True, network.relief),
+        )
+        predictors = replace(predictors, detail=predictors.detail.requires_grad_())
+        detail, spread, _ = network(Fields(truth.mean(-1), None, family, zero), predictors, FACTOR)
+        (slopes,) = torch.autograd.grad(detail.sum(), predictors.detail)
         missed = truth.double() - detail.detach()
         planes = [missed - missed.mean(-1, keepdim=True), spread[:, 0, ..., None].square().expand_as(truth), slopes[0]]
         fine = join_cells(torch.cat(planes), FACTOR)[..., HALO - left : HALO - left + columns].numpy()

@@ -1,0 +1,232 @@
+"""The description that every step works from: which variables there are, on what grid and times, and what they mean."""
+
+from __future__ import annotations
+
+import dataclasses
+import re
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from climdown.errors import InputError
+from climdown.grids.detection import find_grids, without_repeats
+from climdown.grids.grid import Grid
+from climdown.grids.recognition import referenced
+from climdown.variables.describing import describe
+from climdown.variables.quantity import Kind, Quantity, Timing, check_kinds, overridden
+from climdown.variables.timeaxis import TimeAxis, time_axis
+from climdown.variables.timing import Sampling, sampling_of
+from climdown.version import recorded
+
+SAMPLE = "sample"  # the dimension of independent simulated trajectories
+_EXTENT = ("actual_range", "valid_range", "valid_min", "valid_max", "GeoTransform")
+
+
+@dataclass(frozen=True)
+class Selection:
+    """What the commands that read have in common. `bbox` is west, south, east, north."""
+
+    variables: Sequence[str] = ()
+    bbox: Sequence[float] | None = None
+    time: Sequence[str] | None = None
+    missing: Sequence[float] = ()
+    kinds: Mapping[str, Sequence[str]] = dataclasses.field(default_factory=dict)
+
+    def recorded(self) -> dict[str, Any]:
+        """As an output's metadata states it."""
+        return recorded(self, always=("variables", "bbox", "time", "missing", "kinds"))
+
+
+@dataclass(frozen=True, eq=False)
+class Field:
+    """A gridded variable, with its time dimension first and its grid last."""
+
+    name: str
+    variable: xr.Variable
+    grid: Grid
+    quantity: Quantity
+    time: TimeAxis | None
+    kinds: Sequence[str] = ()  # the user's words of --kind
+
+    @cached_property
+    def sampling(self) -> Sampling:
+        """How its values relate to its times. Telling may take a look at some of them."""
+        assert self.time is not None
+        return sampling_of(self.name, self.variable, self.quantity, self.time, self.kinds)
+
+
+@dataclass(frozen=True, eq=False)
+class Described:
+    """An input, cut as `selection` asks, with its gridded variables.
+
+    `source` is the whole of it as CF stores it (see `io.reading`). `known` has the quantities that an earlier step
+    has described already, so that their values need not be computed to tell what they are.
+    """
+
+    source: xr.Dataset
+    selection: Selection = dataclasses.field(default_factory=Selection)
+    known: Mapping[str, Quantity] = dataclasses.field(default_factory=dict)
+
+    @property
+    def ds(self) -> xr.Dataset:
+        """The selected part of `source`."""
+        return self._selected[0]
+
+    @property
+    def fields(self) -> dict[str, Field]:
+        """Its gridded variables, by name."""
+        return self._selected[1]
+
+    def select(self, **changes: Any) -> Described:
+        """Another cut of the same source; the keywords are those of `Selection`."""
+        return replace(self, selection=replace(self.selection, **changes))
+
+    def in_time_order(self) -> Described:
+        """With its steps sorted by time. Missing and repeated times are refused."""
+        ordered = _sorted(self.source)
+        return self if ordered is self.source else replace(self, source=ordered)
+
+    @cached_property
+    def _selected(self) -> tuple[xr.Dataset, dict[str, Field]]:
+        return _select(self.source, self.selection, self.known)
+
+
+def require_gridded(names: Iterable[str], gridded: Collection[str]) -> None:
+    """Refuse a name that is not among the gridded variables."""
+    for name in names:
+        if name not in gridded:
+            raise InputError(f"no gridded variable {name!r}; the input has {', '.join(gridded)}")
+
+
+def even_step(fields: Sequence[Field], instants: bool = False) -> float:
+    """The seconds between their steps. They must be alike and continuous, and with `instants` cover no intervals."""
+    first = fields[0]
+    for field in fields:
+        if field.quantity.kind is not Kind.CONTINUOUS:
+            raise InputError(f"{field.name} is a {field.quantity.kind}, not a continuous field; choose with --var")
+        if field.time is None or len(field.variable) < 2:
+            raise InputError(f"{field.name} has one time step or none; choose a series with --var or --time")
+        if field.variable.sizes != first.variable.sizes:
+            raise InputError(f"{first.name} and {field.name} differ in their dimensions; choose with --var")
+        if instants and (timing := field.sampling.timing) is not Timing.INSTANT:
+            raise InputError(
+                f"{field.name} is a {timing} over each step, which only `climdown interpolate` conserves; "
+                f"leave it out, or say --kind {field.name}=instant"
+            )
+    assert first.time is not None
+    gaps = np.diff(first.time.seconds)
+    if gaps.min() <= 0 or np.ptp(gaps) > 0.11 * gaps.min():  # months differ by as much
+        raise InputError(f"the steps of {first.name} are uneven or out of order; choose an unbroken period with --time")
+    return float(gaps.mean())
+
+
+def _select(ds: xr.Dataset, selection: Selection, known: Mapping[str, Quantity]) -> tuple[xr.Dataset, dict[str, Field]]:
+    grids = find_grids(ds)
+    require_gridded((*selection.variables, *selection.kinds), grids)
+    check_kinds(selection.kinds)
+    ds = without_repeats(ds, grids)
+    if selection.variables:
+        needed = {word for v in ds.variables.values() for word in referenced(v, "formula_terms")}
+        ds = ds.drop_vars([name for name in grids if name not in (*selection.variables, *needed)])
+        grids = {name: grid for name, grid in grids.items() if name in ds}
+    if selection.time:
+        ds = _cut_period(ds, list(grids), *selection.time)
+    if selection.bbox:
+        for grid in {grid.dims: grid for grid in grids.values()}.values():
+            ds = _cut_region(ds, grid, *selection.bbox)
+        grids = find_grids(ds)
+
+    fields = {}
+    for name, grid in grids.items():
+        variable = ds.variables[name]
+        if not variable.size:
+            raise InputError(f"{name} holds no values: one of its dimensions is empty")
+        axis = time_axis(ds, variable)
+        variable = variable.transpose(*([axis.dim] if axis else []), ..., *grid.dims)
+        words = selection.kinds.get(name, ())
+        quantity = overridden(known.get(name) or describe(name, variable), words)
+        fields[name] = Field(name, variable, grid, quantity, axis, words)
+    return ds, fields
+
+
+def _cut_period(ds: xr.Dataset, names: Sequence[str], first: str, last: str) -> xr.Dataset:
+    """Both ends count in full: `--time 2019-03-01 2019-03-21` takes all of the 21st."""
+    axes = {axis.dim: axis for name in names if (axis := time_axis(ds, ds.variables[name])) and axis.dated}
+    if not axes:
+        raise InputError("--time needs an axis of dates, and the input has none")
+    for dim, axis in axes.items():
+        (steps,) = np.nonzero(
+            (axis.seconds >= axis.units.period(first)[0]) & (axis.seconds < axis.units.period(last)[1])
+        )
+        if not steps.size:
+            span = " to ".join(axis.units.format(t) for t in (axis.seconds.min(), axis.seconds.max()))
+            raise InputError(f"no time step lies between {first} and {last}; the input runs from {span}")
+        ds = ds.isel({dim: _indexer(steps)})
+    return ds
+
+
+def _cut_region(ds: xr.Dataset, grid: Grid, west: float, south: float, east: float, north: float) -> xr.Dataset:
+    """The rows and columns that have a centre in the box. Longitudes come out in the box's convention."""
+    if not -90 <= south < north <= 90:
+        raise InputError("--bbox is WEST SOUTH EAST NORTH, with -90 <= SOUTH < NORTH <= 90")
+    if grid.placement is None:
+        raise InputError("--bbox needs a grid with a place on Earth, and this one has no latitude and longitude")
+    lat, lon = grid.lat_lon()
+    eastward = (lon - west + 1e-6) % 360 - 1e-6
+    width = 360 if east - west >= 360 else (east - west) % 360
+    inside = (lat >= south - 1e-6) & (lat <= north + 1e-6) & (eastward <= width + 1e-6)
+    if not inside.any():
+        raise InputError(
+            f"no cell's centre lies in --bbox {west:g} {south:g} {east:g} {north:g} (WEST SOUTH EAST NORTH)"
+        )
+    rows, columns = (np.nonzero(inside.any(axis))[0] for axis in (1, 0))
+    rows = np.arange(rows[0], rows[-1] + 1)
+    if grid.geographic:
+        columns = columns[np.argsort(eastward[0, columns])][:: 1 if grid.x.edges[-1] > grid.x.edges[0] else -1]
+    elif grid.periodic and (np.diff(columns) > 1).any():
+        first = columns[np.argmax(np.diff(columns)) + 1]
+        columns = np.arange(first, len(grid.x) + columns[np.argmax(np.diff(columns))] + 1) % len(grid.x)
+    else:
+        columns = np.arange(columns[0], columns[-1] + 1)
+    ds = _without_extent(ds.isel({grid.y.dim: _indexer(rows), grid.x.dim: _indexer(columns)}), grid)
+    if grid.geographic and grid.x.name:
+        ds = _with_longitudes(ds, grid.x.name, np.round(west + eastward[0, columns], 9))
+    return ds
+
+
+def _without_extent(ds: xr.Dataset, grid: Grid) -> xr.Dataset:
+    """Without what describes the uncut grid. Readers would mask longitudes beyond a valid range, or misplace cells."""
+    ds = ds.copy()
+    for name in filter(None, (grid.y.name, grid.x.name, grid.mapping_name)):
+        ds.variables[name].attrs = {k: v for k, v in ds.variables[name].attrs.items() if k not in _EXTENT}
+    ds.attrs = {k: v for k, v in ds.attrs.items() if not re.match(r"geospatial_(l(at|on)_m|bounds)", str(k))}
+    return ds
+
+
+def _with_longitudes(ds: xr.Dataset, name: str, longitudes: np.ndarray) -> xr.Dataset:
+    """Each bound moves by whole turns to lie beside its centre."""
+    centres = xr.Variable(ds[name].dims, longitudes, ds[name].attrs)
+    bounds = {n: ds.variables[n] for n in referenced(centres, "bounds") if n in ds.variables}
+    moved = {n: v.copy(data=(v - 360 * ((v - centres) / 360).round()).values) for n, v in bounds.items()}
+    return ds.assign({name: centres, **moved})
+
+
+def _indexer(indices: np.ndarray) -> slice | np.ndarray:
+    return slice(int(indices[0]), int(indices[-1]) + 1) if (np.diff(indices) == 1).all() else indices
+
+
+def _sorted(ds: xr.Dataset) -> xr.Dataset:
+    shapes = {(v.dims, str(v.attrs.get("coordinates"))): v for v in ds.data_vars.variables.values() if v.ndim >= 3}
+    for axis in {axis.dim: axis for variable in shapes.values() if (axis := time_axis(ds, variable))}.values():
+        order = np.argsort(axis.seconds, kind="stable")
+        if not np.isfinite(axis.seconds).all():
+            raise InputError(f"some values of {axis.name} are missing; drop those steps first")
+        if (repeated := np.diff(axis.seconds[order]) == 0).any():
+            when = axis.units.format(axis.seconds[order][repeated.argmax()])
+            raise InputError(f"the time {when} is repeated, so it is unclear which values hold; drop one of them first")
+        ds = ds if (np.diff(order) == 1).all() else ds.isel({axis.dim: order})
+    return ds

@@ -1,0 +1,150 @@
+"""The processors that a job was given, and calling one function on many items: on threads, or on a dask cluster."""
+
+from __future__ import annotations
+
+import contextlib
+import ctypes
+import itertools
+import logging
+import math
+import os
+import pickle
+import sys
+from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
+from contextlib import ExitStack
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any, TypeVar
+
+from climdown.errors import InputError, RunError
+
+_CGROUP = Path("/sys/fs/cgroup")
+T = TypeVar("T")
+R = TypeVar("R")
+
+
+def available_cpus(cgroup: Path = _CGROUP) -> int:
+    """The least of the affinity mask, the cgroup's quota and SLURM's allocation."""
+    limits = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1]
+    with contextlib.suppress(KeyError, ValueError):
+        limits.append(int(os.environ["SLURM_CPUS_PER_TASK"]))
+    own = ""
+    with contextlib.suppress(OSError, IndexError):
+        own = Path("/proc/self/cgroup").read_text().split("0::/")[1].strip()
+    quotas = [[folder / "cpu.max"] for folder in (cgroup / own, *(cgroup / p for p in Path(own).parents))]
+    for files in (*quotas, [cgroup / "cpu/cpu.cfs_quota_us", cgroup / "cpu/cpu.cfs_period_us"]):
+        with contextlib.suppress(OSError, ValueError):
+            quota, period = (int(word) for file in files for word in file.read_text().split())
+            limits += [math.ceil(quota / period)] if quota > 0 else []
+    return max(min(limits), 1)
+
+
+def tune_process(math_threads: int) -> None:
+    """For the command line, before NumPy and torch are imported."""
+    for name in ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
+        os.environ[name] = str(math_threads)
+    os.environ.setdefault("HDF5_USE_FILE_LOCKING", "FALSE")
+    if "torch" in sys.modules:
+        sys.modules["torch"].set_num_threads(math_threads)
+    if sys.platform == "linux":
+        # glibc hands large arrays back to the kernel, and faulting them in again is slow.
+        with contextlib.suppress(OSError, AttributeError):
+            mallopt = ctypes.CDLL(None).mallopt
+            trim_threshold, top_pad, mmap_threshold = -1, -2, -3
+            mallopt(trim_threshold, 512 << 20)
+            mallopt(top_pad, 64 << 20)
+            mallopt(mmap_threshold, 32 << 20)
+
+
+def worker_index() -> int:
+    """The number of this process in a local dask cluster, or 0. It picks the worker's GPU."""
+    if "distributed" not in sys.modules:
+        return 0
+    try:
+        name = sys.modules["distributed"].get_worker().name
+    except ValueError:
+        return 0
+    return name if isinstance(name, int) else 0
+
+
+@dataclass(frozen=True)
+class Engine:
+    """`scheduler` is an address or a scheduler file; `workers` starts a local cluster instead."""
+
+    threads: int | None = None
+    workers: int | None = None
+    scheduler: str | None = None
+
+    @cached_property
+    def width(self) -> int:
+        """How many items are in work at once on this machine."""
+        return max(self.threads or available_cpus(), self.workers or 1)
+
+    def map(self, function: Callable[[T], R], items: Iterable[T]) -> Generator[R, None, None]:
+        """Results as they come. Only a few items are handed out ahead, so memory does not grow with the job."""
+        if self.workers and self.scheduler:
+            raise InputError("--workers starts a cluster and --scheduler joins one; give only one of them")
+        run = self._on_cluster if self.workers or self.scheduler else self._on_threads
+        return run(function, iter(items))
+
+    def _on_threads(self, function: Callable[[T], R], items: Iterator[T]) -> Generator[R, None, None]:
+        pool = ThreadPoolExecutor(self.width)
+        try:
+            running = {pool.submit(function, item) for item in itertools.islice(items, 2 * self.width)}
+            while running:
+                done, running = wait(running, return_when=FIRST_COMPLETED)
+                running |= {pool.submit(function, item) for item in itertools.islice(items, len(done))}
+                yield from (future.result() for future in done)
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+    def _on_cluster(self, function: Callable[[T], R], items: Iterator[T]) -> Generator[R, None, None]:
+        import distributed
+
+        with ExitStack() as stack:
+            client = self._connect(stack)
+            # A task and not scattered data, so that it is made again when its worker dies.
+            shared = client.submit(pickle.loads, pickle.dumps(function), pure=False)
+            running = distributed.as_completed(loop=client.loop)
+
+            def top_up() -> None:
+                wanted = 3 * max(sum(client.nthreads().values()), self.width) - running.count()
+                for item in itertools.islice(items, max(wanted, 0)):
+                    running.add(client.submit(_call, shared, item, pure=False))
+
+            top_up()
+            try:
+                for future in running:
+                    yield future.result()
+                    top_up()
+            except distributed.KilledWorker:
+                raise RunError("workers keep dying on one chunk; give them more memory (see --dry-run)") from None
+
+    def _connect(self, stack: ExitStack) -> Any:
+        import distributed
+
+        if self.workers:
+            cluster = distributed.LocalCluster(
+                n_workers=self.workers,
+                threads_per_worker=self.width // self.workers,
+                dashboard_address=None,
+                memory_limit=0,
+                silence_logs=logging.CRITICAL,
+            )
+            return stack.enter_context(distributed.Client(stack.enter_context(cluster), set_as_default=False))
+        address = str(self.scheduler)
+        if ":" not in address and not Path(address).is_file():
+            raise InputError(f"--scheduler {address} is neither an address like tcp://host:8786 nor a scheduler file")
+        where = {"scheduler_file" if Path(address).is_file() else "address": address}
+        try:
+            return stack.enter_context(distributed.Client(**where, timeout=15, set_as_default=False))
+        except (OSError, ValueError):
+            raise InputError(
+                f"no dask scheduler answers at {address}; check the address, or leave --scheduler out"
+            ) from None
+
+
+def _call(function: Callable[[T], R], item: T) -> R:
+    return function(item)

@@ -1,1 +1,0 @@
-"""Running a plan chunk by chunk: on threads, on a cluster, or lazily."""

@@ -1,1 +1,0 @@
-"""Carrying a series on beyond its last step: `forecast`."""

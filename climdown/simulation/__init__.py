@@ -1,1 +1,0 @@
-"""Solvers for the benchmark flows, on tensors alone."""

@@ -1,1 +1,0 @@
-"""Refining in space and time at once: `downscale --time-factor`."""

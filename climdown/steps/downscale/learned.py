@@ -1,0 +1,156 @@
+"""Running a network on a tile: with terrain, fine-tuned local detail, an ensemble's noise, and the constraint."""
+
+from __future__ import annotations
+
+import threading
+from collections import OrderedDict, deque
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from climdown.engine.workers import worker_index
+from climdown.grids.grid import Grid
+from climdown.io.checkpoints import Checkpoint
+from climdown.io.networks import load_network, perturbed
+from climdown.models.constraints import CONSERVING, constrain
+from climdown.models.devices import choose_device, in_batches, inference, settle, to_device
+from climdown.models.features import Fields
+from climdown.models.predictors import Predictors
+from climdown.models.splines import Factor
+from climdown.steps.downscale.local_detail import LocalDetail
+from climdown.steps.downscale.operators import Tile
+from climdown.steps.downscale.texture import texture
+from climdown.steps.ensembles import Ensemble
+from climdown.terrain.fields import Terrain
+
+HALO = 14
+T = TypeVar("T")
+
+
+@dataclass(eq=False)
+class LearnedOperator:
+    """`fine` is the split grid, running south to north and west to east as the tiles do."""
+
+    checkpoint: Checkpoint
+    device_name: str
+    fine: Grid
+    factor: Factor
+    terrain: Terrain | None
+    ensemble: Ensemble
+    local_detail: Mapping[str, LocalDetail]
+    predictors: TileCache[Predictors]
+    halo: int = HALO
+
+    @property
+    def conserves(self) -> bool:
+        return self.checkpoint.header.constraint in CONSERVING
+
+    def refine(self, tile: Tile) -> np.ndarray:
+        device = choose_device(self.device_name, worker_index())
+        network = load_network(self.checkpoint, device)
+        with inference(device):
+            predictors = self._predictors_for(tile, device, network)
+            if self.ensemble.weight_noise:  # each member has a network of its own
+                results = [
+                    self._run(
+                        perturbed(network, self.ensemble.weight_noise, [self.ensemble.seed, member]),
+                        tile,
+                        slice(i, i + 1),
+                        predictors,
+                        device,
+                    )
+                    for i, member in enumerate(tile.members)
+                ]
+            else:
+                layer_bytes = tile.seen[0].size * (700 + 24 * self.factor[0] * self.factor[1])
+                results = in_batches(
+                    len(tile.seen),
+                    layer_bytes,
+                    device,
+                    lambda part: self._run(network, tile, part, predictors, device),
+                )
+            return (results[0] if len(results) == 1 else torch.cat(results)).cpu().numpy()
+
+    def _run(
+        self, network: Any, tile: Tile, part: slice, predictors: Predictors | None, device: torch.device
+    ) -> Tensor:
+        seen, coarse, share = (to_device(array, device) for array in (tile.seen[part], tile.coarse[part], tile.share))
+        quantity, count = tile.quantity, len(seen)
+        draws = self.ensemble.textured and network.noise_factor
+        fields = Fields(
+            seen,
+            seen.isfinite() if np.isnan(tile.seen[part]).any() else None,
+            torch.full((count,), quantity.family_index(network.families)),
+            torch.full((count,), quantity.zero, device=device),
+            to_device(self._noise(tile, part, network.noise_factor), device) if draws else None,
+        )
+        detail, spread, _ = network(fields, predictors, self.factor, tile.core)
+        if tile.name in self.local_detail:
+            detail += self.local_detail[tile.name].correction(seen, detail, tile.rows, tile.columns)
+        if self.ensemble.textured and not draws:
+            detail += texture(self.ensemble, tile, part, spread, self.factor, self.fine)
+        return constrain(detail, coarse, share, quantity.lower, quantity.upper, self.checkpoint.header.constraint)
+
+    def _noise(self, tile: Tile, part: slice, factor: int) -> np.ndarray:
+        rows, columns = (span.fine_window(factor) for span in (tile.rows, tile.columns))
+        layers = zip(tile.members[part], tile.layers[part], strict=True)
+        return np.stack([self.ensemble.noise(f"{tile.name} sample", *layer, rows, columns) for layer in layers])
+
+    def _predictors_for(self, tile: Tile, device: torch.device, network: Any) -> Predictors | None:
+        if self.terrain is None:
+            return None
+        key = tile.rows.start, tile.rows.stop, tile.columns.start, tile.columns.stop
+        if (predictors := self.predictors.get(key)) is None:
+            cells = tile.rows.fine_window(self.factor[0]), tile.columns.fine_window(self.factor[1])
+            maps = to_device(self.terrain.on(self.fine, *cells)[None], device)
+            predictors = Predictors.of(maps, self.factor, tile.core, network.exposure, network.relief)
+            settle(device)
+            self.predictors.offer(key, predictors, predictors.size)
+        return predictors
+
+
+class TileCache(Generic[T]):
+    """Holds at most `room` bytes, and is empty when it arrives in another process.
+
+    Once it is full, a tile displaces the stalest ones only if it came round soon enough to have been a hit. So a few
+    tiles that are visited many times move in, and a cycle through more tiles than fit leaves the first ones in place.
+    """
+
+    def __init__(self, room: int) -> None:
+        self.room = room
+        self._kept: OrderedDict[Hashable, tuple[T, int]] = OrderedDict()
+        self._lately: deque[Hashable] = deque()
+        self._lock = threading.Lock()
+
+    def __reduce__(self) -> tuple[type, tuple[int]]:
+        return type(self), (self.room,)
+
+    def get(self, key: Hashable) -> T | None:
+        with self._lock:
+            if key not in self._kept:
+                return None
+            self._kept.move_to_end(key)
+            self._note(key)
+            return self._kept[key][0]
+
+    def offer(self, key: Hashable, value: T, size: int) -> None:
+        """After a miss."""
+        with self._lock:
+            returning = key in self._lately
+            while returning and key not in self._kept and self._free() < size <= self.room:
+                self._kept.popitem(last=False)
+            if key not in self._kept and size <= self._free():
+                self._kept[key] = value, size
+            self._note(key)
+
+    def _free(self) -> int:
+        return self.room - sum(size for _, size in self._kept.values())
+
+    def _note(self, key: Hashable) -> None:
+        self._lately.append(key)
+        while len(self._lately) > len(self._kept):
+            self._lately.popleft()

@@ -1,0 +1,55 @@
+"""Running the first guess, and the network on top of it, over batches of clips."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+
+from climdown.engine.workers import worker_index
+from climdown.io.checkpoints import Checkpoint
+from climdown.io.networks import load_network, perturbed
+from climdown.models.devices import choose_device, in_batches, inference
+from climdown.physics.clips import Clips
+from climdown.physics.first_guess import first_guess
+from climdown.steps.ensembles import Ensemble
+
+_TIMES_AT_ONCE = 12
+
+
+@dataclass(frozen=True)
+class Estimator:
+    """With no checkpoint, the first guess alone."""
+
+    checkpoint: Checkpoint | None
+    device_name: str
+    ensemble: Ensemble
+
+    def __call__(self, clips: Clips, member: int) -> np.ndarray:
+        """(batch, time, rows, columns)."""
+        device = choose_device(self.device_name, worker_index())
+        network = self.checkpoint and load_network(self.checkpoint, device)
+        if network and self.ensemble.weight_noise:
+            network = perturbed(network, self.ensemble.weight_noise, [self.ensemble.seed, member])
+
+        def run(part: slice) -> np.ndarray:
+            some = replace(
+                clips,
+                frames=clips.frames[part],
+                hours=clips.hours[part],
+                days=None if clips.days is None else clips.days[part],
+            )
+            results = []
+            for start in range(0, clips.targets.shape[1], _TIMES_AT_ONCE):
+                some = replace(some, targets=clips.targets[part, start : start + _TIMES_AT_ONCE])
+                results.append(
+                    network(first_guess(some, device, network.families))
+                    if network
+                    else first_guess(some, device).value()
+                )
+            return torch.cat(results, 1).cpu().numpy()
+
+        with inference(device):
+            size = clips.frames[0, 0].size * (500 + 400 * min(clips.targets.shape[1], _TIMES_AT_ONCE))
+            return np.concatenate(in_batches(len(clips.frames), size, device, run))

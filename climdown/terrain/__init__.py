@@ -1,0 +1,1 @@
+"""The ground: orography and land fraction on any grid."""

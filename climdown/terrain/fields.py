@@ -1,0 +1,208 @@
+"""Height and land fraction at the cells of any grid: from the default maps, or the user's own."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+import threading
+from dataclasses import dataclass, field
+from functools import cache
+
+import numpy as np
+from scipy import sparse, special
+
+from climdown.errors import InputError
+from climdown.grids.grid import ALL, Cells, Grid
+from climdown.terrain import globe
+
+_loading = threading.Lock()
+_ORDER, _KEPT = 3, 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class StaticField:
+    """A field that does not change in time, with no gaps, on a grid of its own.
+
+    For a coarser target it is smoothed beyond averaging: by a Gaussian of at most `blur` of its own cells, or, if it
+    is global, by `low_pass`.
+    """
+
+    name: str
+    grid: Grid
+    values: np.ndarray
+    blur: float = 0.0
+    low_pass: LowPass | None = None
+    _smoothed: dict[tuple[int, ...], np.ndarray] = field(default_factory=dict, repr=False)
+
+    def on(self, target: Grid, rows: Cells = ALL, columns: Cells = ALL) -> np.ndarray:
+        """Averaged over cells that are larger than its own, and interpolated to smaller ones."""
+        if target.geographic and self.grid.geographic:
+            down, along = self.grid.locate(target.y.centres, target.x.centres)
+            heights = np.abs(np.diff(self.grid.y.index_of(target.y.edges)))
+            widths = np.abs(np.diff(target.x.edges)) / self.grid.x.step
+        elif target.placement is None or self.grid.placement is None:
+            down, along = self.grid.y.index_of(target.y.centres), self.grid.x.index_of(target.x.centres)
+            heights, widths = (
+                np.abs(np.diff(a.index_of(b.edges))) for a, b in ((self.grid.y, target.y), (self.grid.x, target.x))
+            )
+        else:
+            return self._at_points(target, rows, columns)
+        by_row = box_means(down[rows], heights[rows], len(self.grid.y), False, self.blur)
+        by_column = box_means(along[columns], widths[columns], len(self.grid.x), self.grid.periodic, self.blur)
+        return np.asarray((by_column @ self._rows(by_row, float(np.median(heights))).T).T, "f4", order="C")
+
+    def require_cover(self, target: Grid) -> None:
+        """Refuse a field that leaves out much of the target."""
+        rows, columns = (np.linspace(0, size - 1, 32).astype(int) for size in target.shape)
+        if target.placement is None or self.grid.placement is None:
+            down, along = (
+                self.grid.y.index_of(target.y.centres[rows, None]),
+                self.grid.x.index_of(target.x.centres[columns]),
+            )
+        else:
+            down, along = self.grid.locate(*target.lat_lon(rows, columns))
+        inside = (np.abs(down / len(self.grid.y) - 0.5) <= 0.51) & (np.abs(along / len(self.grid.x) - 0.5) <= 0.51)
+        if inside.mean() < 0.75:
+            raise InputError(
+                f"the static field {self.name} covers {inside.mean():.0%} of the grid; give one that covers it, "
+                "or cut with --bbox"
+            )
+
+    def _rows(self, means: sparse.csr_array, height: float) -> np.ndarray:
+        if self.low_pass is None:
+            return np.asarray(means @ self.values)
+        return self.low_pass.apply(means, self.values, self.grid.y.centres, height)
+
+    def _at_points(self, target: Grid, rows: Cells, columns: Cells) -> np.ndarray:
+        from scipy import ndimage
+
+        size = tuple(int(np.mean(target.spacing) / own / 2) * 2 + 1 for own in self.grid.spacing)
+        if size not in self._smoothed:
+            filtered = self._rows(sparse.eye_array(len(self.values), dtype="f4", format="csr"), size[0])
+            means = ndimage.uniform_filter(filtered, size, mode="nearest")
+            self._smoothed[size] = ndimage.gaussian_filter(means, blur_for(np.array(size), self.blur), mode="nearest")
+        down, along = np.broadcast_arrays(*self.grid.locate(*target.lat_lon(rows, columns)))
+        places = np.nan_to_num([down.clip(0.5, len(self.grid.y) - 0.5), along]) - 0.5
+        mode = "grid-wrap" if self.grid.periodic else "nearest"
+        return np.asarray(ndimage.map_coordinates(self._smoothed[size], places, order=1, mode=mode), "f4")
+
+
+@dataclass(frozen=True, eq=False)
+class Terrain:
+    """Height in km and land fraction; where either is None the default serves. Then further predictors."""
+
+    height: StaticField | None = None
+    land: StaticField | None = None
+    predictors: tuple[StaticField, ...] = ()
+    edition: int = globe.LATEST_EDITION
+
+    def reaches(self, target: Grid) -> bool:
+        own = self.height is not None or self.land is not None or bool(self.predictors)
+        return not target.moving and (own or target.placement is not None)
+
+    def require_cover(self, target: Grid) -> None:
+        for own in (self.height, self.land, *self.predictors):
+            if own is not None:
+                own.require_cover(target)
+
+    def on(self, target: Grid, rows: Cells = ALL, columns: Cells = ALL) -> np.ndarray:
+        """(predictor, rows, columns)."""
+        shape = len(target.y.centres[rows]), len(target.x.centres[columns])
+        layers = []
+        for index, own in enumerate((self.height, self.land, *self.predictors)):
+            if own is not None:
+                layers.append(own.on(target, rows, columns))
+            elif target.placement is not None:
+                layers.append(self._default_on(index, target, rows, columns))
+            else:
+                layers.append(np.zeros(shape, "f4"))
+        return np.stack(layers)
+
+    def _default_on(self, index: int, target: Grid, rows: Cells, columns: Cells) -> np.ndarray:
+        """Corrections belong to the filtered maps, so they fade with the filter: from 0.25° to none at 1/12°."""
+        with _loading:
+            maps, corrections = _default(self.edition)
+        values = maps[index].on(target, rows, columns)
+        if corrections and (share := filter_share(target.spacing[0] / globe.GRID.spacing[0])) > 0:
+            values += np.float32(share) * corrections[index].on(target, rows, columns)
+        return values
+
+
+def read_ahead(edition: int) -> None:
+    """Begin to read the default maps on another thread. A failure shows when they are used."""
+
+    def read() -> None:
+        with _loading, contextlib.suppress(Exception):
+            _default(edition)
+
+    threading.Thread(target=read).start()
+
+
+@cache
+def _default(edition: int) -> tuple[list[StaticField], list[StaticField]]:
+    """Height and land, and their corrections if the edition has any."""
+    filters = {1: ((1.4, None), (1.4, None)), 2: ((0.0, LowPass(8)), (0.0, LowPass(5)))}  # by edition: height, land
+    maps = zip(("height", "land"), globe.read_maps(edition), filters[globe.uncorrected(edition)], strict=True)
+    return (
+        [StaticField(name, globe.GRID, values, *smoothing) for name, values, smoothing in maps],
+        [StaticField("correction", globe.CORRECTION_GRID, values) for values in globe.read_corrections(edition)],
+    )
+
+
+@dataclass(frozen=True)
+class LowPass:
+    """Waves shorter than `cutoff` rows fade away, alike in every direction, as they do in a model's own orography."""
+
+    cutoff: float
+
+    def apply(self, means: sparse.csr_array, values: np.ndarray, latitudes: np.ndarray, height: float) -> np.ndarray:
+        """Those `means` of whole rows, filtered for cells that are `height` rows tall."""
+        from scipy import fft
+
+        cutoff = self.cutoff * filter_share(height)
+        if cutoff < 1:
+            return np.asarray(means @ values)
+        size, offsets = len(values), np.arange(-(reach := math.ceil(2 * cutoff)), reach + 1)
+        taps = fft.irfft(_response(fft.rfftfreq(256) * cutoff))[offsets]
+        rows = means @ _banded(np.arange(size)[:, None] + offsets, np.tile(taps, (size, 1)), size, False) @ values
+        stretch = np.cos(np.deg2rad(means @ latitudes)).clip(0.1)
+        response = _response(np.outer(cutoff / stretch, fft.rfftfreq(rows.shape[1])).astype("f4"))
+        return np.asarray(fft.irfft(fft.rfft(rows) * response, rows.shape[1]))
+
+
+def filter_share(height: float) -> float:
+    """How far cells that are `height` rows tall are filtered: not at all up to 1 row, and in full from 3."""
+    return min(max((height - 1) / 2, 0), 1)
+
+
+def _response(wavenumbers: np.ndarray) -> np.ndarray:
+    """At multiples of the cutoff's wavenumber."""
+    return np.asarray(_KEPT + (1 - _KEPT) * np.exp(-(wavenumbers**_ORDER)))
+
+
+def blur_for(widths: np.ndarray, most: float) -> np.ndarray:
+    return np.asarray((widths - 1) * most / 2).clip(0, most)
+
+
+def box_means(centres: np.ndarray, widths: np.ndarray, size: int, periodic: bool, blur: float) -> sparse.csr_array:
+    """Means over boxes, given in cells of the source. A box one cell wide is linear interpolation."""
+    widths = np.maximum(widths, 1)[:, None]
+    low, high = centres[:, None] - widths / 2, centres[:, None] + widths / 2
+    reach, sigma = math.ceil(3 * blur), blur_for(widths, blur) + 1e-6
+    cells = np.floor(low).astype(int) + np.arange(-reach, math.ceil(widths.max()) + 1 + reach)
+
+    def below(distance: np.ndarray) -> np.ndarray:
+        """A ramp, rounded off by the Gaussian."""
+        z = distance / sigma
+        return np.asarray(distance * special.ndtr(z) + sigma * np.exp(-z * z / 2) / math.sqrt(2 * math.pi))
+
+    weights = below(high - cells) - below(high - cells - 1) - below(low - cells) + below(low - cells - 1)
+    return _banded(cells, weights, size, periodic)
+
+
+def _banded(cells: np.ndarray, weights: np.ndarray, size: int, periodic: bool) -> sparse.csr_array:
+    """Each row is the weighted mean of those cells, which may lie beyond the ends of the axis."""
+    weights = weights / weights.sum(1, keepdims=True)
+    cells = cells % size if periodic else cells.clip(0, size - 1)
+    targets = np.arange(len(cells)).repeat(cells.shape[1])
+    return sparse.csr_array((weights.ravel().astype("f4"), (targets, cells.ravel())), (len(cells), size))
