@@ -102,8 +102,10 @@ _NAMES = {
     Physical.PRECIPITATION: (
         r"precipitation_(flux|amount)|lwe_(thickness_of_precipitation_amount|precipitation_rate)"
         r"|thickness_of_rainfall_amount",
-        r"tp|pr|t?prate|mtpr|apcp|prcp|ppt|rr|pre|precip(itation)?(cal)?|rain(fall)?|tot_prec|avg_tprate|prect(ot(corr)?)?",
-        r"^(bias.(adjusted|corrected) |total |daily |monthly )*(precipitation|rainfall)\b(?! (type|probab|fraction|error))",
+        r"tp|pr|t?prate|mtpr|apcp|prcp|ppt|rr|pre|precip(itation)?(cal)?|rain(fall)?|tot_prec|avg_tprate"
+        r"|prect(ot(corr)?)?",
+        r"^(bias.(adjusted|corrected) |total |daily |monthly )*(precipitation|rainfall)\b"
+        r"(?! (type|probab|fraction|error))",
     ),
     Physical.EASTWARD_WIND: (
         r"eastward_wind|x_wind",
