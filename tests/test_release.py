@@ -23,7 +23,6 @@ from climdown.io import checkpoints
 STORED = Path(__file__).parent / "stored" / "release-64ab35f"
 RELEASE = json.loads((STORED / "release.json").read_text())
 KILLED = RELEASE["killed"]
-KNOWN_FAULT = pytest.mark.xfail(reason="the job's digest depends on more than it should")
 
 
 @pytest.fixture
@@ -35,7 +34,7 @@ def stored(cli):
     return cli
 
 
-@pytest.fixture(params=["today's weights", pytest.param("later weights", marks=KNOWN_FAULT)])
+@pytest.fixture(params=["today's weights", "later weights"])
 def weights(request, tmp_path_factory, monkeypatch):
     """Later weights: each bundled model is retired, and another takes its name."""
     if request.param == "later weights":
@@ -97,7 +96,6 @@ def test_a_large_run_goes_on_in_the_chunks_that_it_began_with(stored, output):
     assert "shard 998/1000 is done" in stored(f"{RELEASE['begun'][output]} -o killed/{output} --shard 998/1000").err
 
 
-@KNOWN_FAULT
 @pytest.mark.parametrize("folder", ["killed", "finished"])
 def test_a_later_option_counts_only_where_it_is_not_at_its_default(stored, monkeypatch, folder):
     def with_later_option(value):

@@ -25,6 +25,20 @@ _CALM = 0.85  # errors also have less power in the finest octave than a noise of
 _MARGIN = SPLINE_REACH + 4
 
 
+def with_texture(
+    detail: Tensor,
+    spread: Tensor,
+    ensemble: Ensemble,
+    tile: Tile,
+    part: slice,
+    factor: Factor,
+    fine: Grid,
+    revision: int,
+) -> Tensor:
+    """The network's `detail`, (layers, rows, columns, parts), as the members `tile.members[part]` have it."""
+    return detail + texture(ensemble, tile, part, spread, factor, fine)
+
+
 def texture(ensemble: Ensemble, tile: Tile, part: slice, spread: Tensor, factor: Factor, fine: Grid) -> Tensor:
     """(layers, rows, columns, parts), with no mean in any coarse cell."""
     rows, columns = (
@@ -38,7 +52,7 @@ def texture(ensemble: Ensemble, tile: Tile, part: slice, spread: Tensor, factor:
 
     # Where each cell's roughness falls among those of the noises; it then mixes the two on either side.
     sizes, roughnesses = _statistics()
-    roughness = _CALM * spread[:, 1] / spread[:, 0].clamp_min(1e-38)
+    roughness = _CALM * spread[:, 1] / spread[:, 0].clamp_min(1e-37)  # a smaller floor is flushed to zero
     place = torch.stack([(roughness - a) / (b - a) for a, b in pairwise(roughnesses)]).clamp(0, 1).sum(0)
     result = spread.new_zeros(())
     for index, (width, size) in enumerate(zip(_WIDTHS, sizes, strict=True)):
