@@ -16,6 +16,7 @@ from climdown.errors import InputError
 from climdown.grids.detection import find_grids, without_repeats
 from climdown.grids.grid import Grid
 from climdown.grids.recognition import referenced
+from climdown.stations import COLUMN, Stations, as_grid, find_stations
 from climdown.variables.describing import describe
 from climdown.variables.quantity import Kind, Quantity, Timing, check_kinds, overridden
 from climdown.variables.timeaxis import TimeAxis, time_axis
@@ -52,6 +53,11 @@ class Field:
     time: TimeAxis | None
     kinds: Sequence[str] = ()  # the user's words of --kind
 
+    @property
+    def stations(self) -> Stations | None:
+        """Its grid, if that is a list of stations: see `Described.with_stations`."""
+        return self.grid if isinstance(self.grid, Stations) else None
+
     @cached_property
     def sampling(self) -> Sampling:
         """How its values relate to its times. Telling may take a look at some of them."""
@@ -84,6 +90,18 @@ class Described:
     def select(self, **changes: Any) -> Described:
         """Another cut of the same source; the keywords are those of `Selection`."""
         return replace(self, selection=replace(self.selection, **changes))
+
+    def with_stations(self) -> Described:
+        """For a step that takes stations as well as grids: their series become fields of (time, ..., station, 1).
+
+        Without this they are refused. The step passes its plan through `steps.listed.as_listed`.
+        """
+        return self._with_stations or self
+
+    @cached_property
+    def _with_stations(self) -> Described | None:
+        widened = as_grid(self.source)
+        return None if widened is self.source else replace(self, source=widened)
 
     def in_time_order(self) -> Described:
         """With its steps sorted by time. Missing and repeated times are refused."""
@@ -125,7 +143,8 @@ def even_step(fields: Sequence[Field], instants: bool = False) -> float:
 
 
 def _select(ds: xr.Dataset, selection: Selection, known: Mapping[str, Quantity]) -> tuple[xr.Dataset, dict[str, Field]]:
-    grids = find_grids(ds)
+    find = find_stations if COLUMN in ds.dims else find_grids
+    grids = find(ds)
     require_gridded((*selection.variables, *selection.kinds), grids)
     check_kinds(selection.kinds)
     ds = without_repeats(ds, grids)
@@ -138,7 +157,7 @@ def _select(ds: xr.Dataset, selection: Selection, known: Mapping[str, Quantity])
     if selection.bbox:
         for grid in {grid.dims: grid for grid in grids.values()}.values():
             ds = _cut_region(ds, grid, *selection.bbox)
-        grids = find_grids(ds)
+        grids = find(ds)
 
     fields = {}
     for name, grid in grids.items():
@@ -148,7 +167,9 @@ def _select(ds: xr.Dataset, selection: Selection, known: Mapping[str, Quantity])
         axis = time_axis(ds, variable)
         variable = variable.transpose(*([axis.dim] if axis else []), ..., *grid.dims)
         words = selection.kinds.get(name, ())
-        quantity = overridden(known.get(name) or describe(name, variable), words)
+        # A look at three maps tells what a grid holds; at stations it takes whole series.
+        seen = variable[..., 0].transpose(..., variable.dims[0]) if isinstance(grid, Stations) else variable
+        quantity = overridden(known.get(name) or describe(name, seen), words)
         fields[name] = Field(name, variable, grid, quantity, axis, words)
     return ds, fields
 
@@ -184,6 +205,8 @@ def _cut_region(ds: xr.Dataset, grid: Grid, west: float, south: float, east: flo
             f"no cell's centre lies in --bbox {west:g} {south:g} {east:g} {north:g} (WEST SOUTH EAST NORTH)"
         )
     rows, columns = (np.nonzero(inside.any(axis))[0] for axis in (1, 0))
+    if isinstance(grid, Stations):
+        return _without_extent(ds.isel({grid.y.dim: _indexer(rows)}), grid)
     rows = np.arange(rows[0], rows[-1] + 1)
     if grid.geographic:
         columns = columns[np.argsort(eastward[0, columns])][:: 1 if grid.x.edges[-1] > grid.x.edges[0] else -1]
