@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import re
+import warnings
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
@@ -129,17 +131,25 @@ class Geographic:
 
 @dataclass(frozen=True)
 class Projected:
-    """A map projection or a rotated pole. `unit` is the CRS's units in one unit of the coordinates."""
+    """A map projection or a rotated pole. `unit` is the CRS's units in one unit of the coordinates.
+
+    Latitude and longitude are those of WGS 84, from which a national datum can lie some hundred metres away.
+    Without `shifts_datum` they are those of the map's own datum.
+    """
 
     crs: pyproj.CRS
     unit: float = 1.0
+    shifts_datum: bool = True
 
     @cached_property
     def _transformer(self) -> pyproj.Transformer:
         import pyproj
 
-        base = self.crs.source_crs or self.crs.geodetic_crs
-        return pyproj.Transformer.from_crs(self.crs, base, always_xy=True)
+        if self.shifts_datum and (shifting := _onto_wgs84(self.crs)):
+            return shifting
+        crs = self.crs.source_crs if self.crs.is_bound else self.crs
+        assert crs is not None
+        return pyproj.Transformer.from_crs(crs, crs.source_crs or crs.geodetic_crs, always_xy=True)
 
     def to_earth(self, y: np.ndarray, x: np.ndarray) -> Pair:
         y, x = np.broadcast_arrays(y * self.unit, x * self.unit)
@@ -150,6 +160,26 @@ class Projected:
         lat, lon = np.broadcast_arrays(lat, lon)
         x, y = self._transformer.transform(lon, lat, direction="INVERSE")
         return _finite(y) / self.unit, _finite(x) / self.unit
+
+
+@lru_cache(maxsize=16)
+def _onto_wgs84(crs: pyproj.CRS) -> pyproj.Transformer | None:
+    """One transformation for the whole map, so that it has no seams; None if the datum needs none."""
+    import pyproj
+    from pyproj.transformer import TransformerGroup
+
+    geodetic, ellipsoid = crs.geodetic_crs, crs.ellipsoid
+    if geodetic is None or ellipsoid is None or crs.is_geographic:
+        return None
+    plain = not (crs.prime_meridian and crs.prime_meridian.longitude) and geodetic.axis_info[0].unit_name != "grad"
+    if plain and ellipsoid.semi_major_metre == ellipsoid.semi_minor_metre:  # a weather model's sphere
+        return None
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # that a better one would need a grid of corrections
+        known = TransformerGroup(crs, "EPSG:4326", always_xy=True, allow_ballpark=not plain).transformers
+    if not known or (plain and not re.search("helmert|gridshift|molo|geogoffset", known[0].definition)):
+        return None
+    return pyproj.Transformer.from_pipeline(known[0].definition)  # unlike the group's own, safe in threads
 
 
 @dataclass(frozen=True, eq=False)
@@ -254,6 +284,13 @@ class Grid:
         ends = np.array([0, -1])
         places = self.lat_lon(ends, ends) if self.placement else (self.y.centres[ends], self.x.centres[ends])
         return (self.shape, *(np.round(values, 4).tobytes() for values in places))
+
+    @cached_property
+    def on_own_datum(self) -> Grid:
+        """The same cells with no shift to WGS 84, as runs of revision 1 place them."""
+        if not isinstance(self.placement, Projected):
+            return self
+        return replace(self, placement=replace(self.placement, shifts_datum=False))
 
     def split(self, factor: tuple[float, float]) -> Grid:
         """Finer cells. Rows may come to lie beyond a pole: they have no area, and `real_rows` omits them."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,7 +15,7 @@ from climdown.grids.grid import EARTH_RADIUS, Axis, Geographic, Grid, Projected
 LARGEST_FACTOR = 200
 LARGEST_SIDE = 20_000_000
 LARGEST_REMAPPED = 1 << 29
-_METRES_PER_DEGREE = math.pi * EARTH_RADIUS / 180
+METRES_PER_DEGREE = math.pi * EARTH_RADIUS / 180
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +37,7 @@ def resolve_targets(
     if like is not None:
         return {grid: onto(grid, like) for grid in grids}
     if resolution is not None:
-        return {grid: by_resolution(grid, resolution) for grid in grids}
+        return {grid: by_resolution(grid, resolution, list(grids)) for grid in grids}
     assert factor is not None
     return {grid: by_factor(grid, (factor, factor)) for grid in grids}
 
@@ -55,23 +55,35 @@ def by_factor(source: Grid, factor: tuple[float, float]) -> Target:
     return onto(source, grid)
 
 
-def by_resolution(source: Grid, text: str) -> Target:
-    """`0.1` or `0.1deg` in degrees, `5km` or `500m`. On a grid with no place, a number in its own units."""
+def parse_resolution(text: str) -> tuple[float, str | None]:
+    """A cell's size and its unit: `m`, `degrees`, or None for a bare number."""
     match = re.fullmatch(r"\s*(\d+\.?\d*(?:e-?\d+)?|\.\d+)\s*(km|m|°|deg|degrees?)?\s*", text.lower())
-    if not match or not float(match[1]):
+    if not match or not 0 < float(match[1]) < math.inf:
         raise InputError(f"{text!r} is not a resolution; write it like 0.1 (degrees), 5km or 500m")
-    size, metres = float(match[1]), {"km": 1000.0, "m": 1.0}.get(match[2] or "")
-    if source.placement is None and match[2]:
+    if match[2] in ("km", "m"):
+        return float(match[1]) * (1000.0 if match[2] == "km" else 1.0), "m"
+    return float(match[1]), match[2] and "degrees"
+
+
+def by_resolution(source: Grid, text: str, companions: Sequence[Grid] = ()) -> Target:
+    """`0.1` or `0.1deg` in degrees, `5km` or `500m`. On a grid with no place, a number in its own units.
+
+    Maps that go to degrees share one target with their `companions`, as staggered winds do with their temperature.
+    """
+    size, given_unit = parse_resolution(text)
+    metres = given_unit == "m"
+    if source.placement is None and given_unit:
         raise InputError("the grid has no place on Earth; give the resolution in its own units, or use --factor")
     if source.placement is not None and not source.angular and not metres:
-        return onto(source, _covering(source, size))
+        maps = [grid for grid in companions if grid.placement is not None and not grid.angular]
+        return onto(source, _covering(maps or [source], size))
     if source.angular or source.placement is None:
-        step, own = (size * metres / _METRES_PER_DEGREE if metres else size), (source.y.step, source.x.step)
+        step, own = (size / METRES_PER_DEGREE if metres else size), (source.y.step, source.x.step)
     elif isinstance(source.placement, Projected):
         unit = source.placement.unit * source.placement.crs.axis_info[0].unit_conversion_factor
-        step, own = size * (metres or 1) / unit, (source.y.step, source.x.step)
+        step, own = size / unit, (source.y.step, source.x.step)
     else:
-        step, own = size * (metres or 1), source.spacing
+        step, own = size, source.spacing
     factor = own[0] / step, own[1] / step
     if min(factor) < 1 - 1e-4:
         raise InputError(
@@ -177,19 +189,28 @@ def _aligned(axis: Axis, edges: np.ndarray, step: float, periodic: bool) -> Axis
     return result if edges[-1] > edges[0] else result.reversed()
 
 
-def _covering(source: Grid, step: float) -> Grid:
-    """A latitude-longitude grid around a projected or curvilinear one."""
-    lat, lon = source.corners()
-    if step * _METRES_PER_DEGREE * LARGEST_FACTOR < min(source.spacing):
-        raise InputError(f"{step:g}° is over {LARGEST_FACTOR} times finer than the input ({source.describe()})")
+def longitude_span(lon: np.ndarray) -> tuple[float, float]:
+    """The west and east of the shortest arc that holds those longitudes; -180 and 180 if they go all round."""
     ordered = np.sort(lon[np.isfinite(lon)] % 360)
     gaps = np.diff(ordered, append=ordered[0] + 360)
-    periodic = bool(gaps.max() < 20)
-    west = -180 if periodic else (ordered[(gaps.argmax() + 1) % len(ordered)] + 180) % 360 - 180
+    if gaps.max() < 20:
+        return -180, 180
+    west = (ordered[(gaps.argmax() + 1) % len(ordered)] + 180) % 360 - 180
+    return west, west + 360 - gaps.max()
+
+
+def _covering(sources: Sequence[Grid], step: float) -> Grid:
+    """A latitude-longitude grid around projected or curvilinear ones."""
+    for source in sources:
+        if step * METRES_PER_DEGREE * LARGEST_FACTOR < min(source.spacing):
+            raise InputError(f"{step:g}° is over {LARGEST_FACTOR} times finer than the input ({source.describe()})")
+    lat, lon = np.concatenate([np.reshape(source.corners(), (2, -1)) for source in sources], 1)
+    west, east = longitude_span(lon)
+    periodic = bool(east - west == 360)
     south, north = np.nanmin(lat), np.nanmax(lat)
     spans = (
         np.array([-90 if periodic and south < -85 else south, 90 if periodic and north > 85 else north]),
-        np.array([west, west + 360 - (0 if periodic else gaps.max())]),
+        np.array([west, east]),
     )
     y, x = (
         _aligned(Axis.of_edges(name, np.array([0.0, 1.0]), name), span, step, wraps)

@@ -1,8 +1,9 @@
-"""Reading the grid that `--like` names: any file that climdown reads, or a CDO grid description or name."""
+"""The grid that `--like` names (any file that climdown reads, or a CDO grid description or name), or `--crs`."""
 
 from __future__ import annotations
 
 import re
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,7 @@ import xarray as xr
 from climdown.errors import InputError
 from climdown.grids.detection import find_grids
 from climdown.grids.grid import Grid
+from climdown.grids.maps import map_coordinates
 from climdown.grids.recognition import Role, role_of
 from climdown.io.netcdf import check_sizes
 from climdown.io.reading import input_paths, open_input
@@ -42,10 +44,20 @@ def read_target(like: str | Path | xr.Dataset) -> tuple[xr.Dataset, Grid]:
         if len(set(dims)) != 2:
             raise
     sizes = {dim: ds.sizes[dim] for dim in dims}
-    names = [str(name) for name, v in ds.variables.items() if "grid_mapping_name" in v.attrs]
+    names = [str(name) for name, v in ds.variables.items() if v.attrs.keys() & {"grid_mapping_name", "crs_wkt"}]
     mapping = {"grid_mapping": names[0]} if names else {}
     ds = ds.assign(cells=(tuple(sizes), np.broadcast_to(np.float32(0), tuple(sizes.values())), mapping))
     return ds, find_grids(ds)["cells"]
+
+
+def map_target(
+    crs: str, resolution: str, sources: Iterable[Grid] = (), bbox: Sequence[float] | None = None
+) -> tuple[xr.Dataset, Grid]:
+    """As `read_target`, for cells of that size in that reference system, with edges at whole multiples of the size.
+
+    They cover the `sources`, or as much of `bbox` (west, south, east, north) as those reach, or with no sources all.
+    """
+    return read_target(map_coordinates(crs, resolution, list(sources), bbox))
 
 
 def named_grid(name: str | Path) -> dict[str, str] | None:
