@@ -39,7 +39,10 @@ def first_guess(clips: Clips, device: torch.device, families: Sequence[str] = tu
     linear = torch.lerp(frames[:, BEFORE, None], frames[:, AFTER, None], fraction)
 
     offset = frames[:, BEFORE].nanmean((1, 2), keepdim=True)[:, None].nan_to_num(0.0)
-    unit = (frames[:, BEFORE : AFTER + 1] - offset).nan_to_num(0.0).abs().amax((1, 2, 3), keepdim=True).clamp_min(1e-30)
+    sizes = (frames - offset).nan_to_num(0.0).abs().amax((2, 3), keepdim=True)
+    # Both frames may be uniform (all dry, all overcast) where their neighbours are not, which must not overflow.
+    floor = (1e-6 * sizes.amax(1, keepdim=True)).clamp_min(1e-30)
+    unit = sizes[:, BEFORE : AFTER + 1].amax(1, keepdim=True).maximum(floor)
     if quantity.family is Family.MOISTURE and quantity.upper < np.inf:  # relative humidity mirrors temperature
         quantity, unit = Quantity(family=Family.TEMPERATURE), -unit
     x = (frames - offset) / unit
