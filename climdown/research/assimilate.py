@@ -44,6 +44,7 @@ class Assimilation(Step):
     name: ClassVar[str] = "assimilate"
 
     def plan(self, data: Described) -> Plan:
+        """u, v, temperature and pressure of the nudged flow, on split cells at split steps."""
         return _plan(data, self)
 
 

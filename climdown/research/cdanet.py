@@ -33,6 +33,7 @@ class Inception(nn.Module):
         self.merge = Pointwise(3 * half, width)
 
     def forward(self, x: Tensor) -> Tensor:
+        """(batch, inputs, steps, rows, columns) to the same with `width` channels."""
         point = F.silu(self.narrow(x))
         near = F.silu(self.near(point))
         return self.skip(x) + self.merge(torch.cat([point, near, F.silu(self.far(near))], 1))

@@ -29,6 +29,8 @@ _CHECK_STEPS = 50
 
 @dataclass(frozen=True)
 class Fluid:
+    """The two dimensionless numbers that decide the flow."""
+
     rayleigh: float
     prandtl: float
 
@@ -51,6 +53,7 @@ class Fluid:
         return min(0.8 * self.longest_step(cell), 0.3 * min(cell) / math.sqrt(self.prandtl))
 
     def require_stable(self, step: float, cell: tuple[float, float]) -> None:
+        """Raise an InputError if diffusion makes that time step unstable on cells of that height and width."""
         if step > self.longest_step(cell):
             raise InputError(
                 f"the time step {step:.3g} is unstable: diffusion at this Rayleigh number and grid allows at most "

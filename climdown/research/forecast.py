@@ -42,6 +42,7 @@ class Forecast(Step):
     name: ClassVar[str] = "forecast"
 
     def plan(self, data: Described) -> Plan:
+        """The forecast of the one variable that the model knows, in the input's units."""
         return _plan(data, self)
 
 

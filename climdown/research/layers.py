@@ -62,6 +62,8 @@ class Pointwise(nn.Linear):
 
 
 class Residual(nn.Module):
+    """Two convolutions whose result is added to the input, (batch, width, rows, columns)."""
+
     def __init__(self, periodic: Sequence[bool], width: int) -> None:
         super().__init__()
         self.first, self.second = Conv(periodic, width, width), Conv(periodic, width, width)

@@ -55,6 +55,7 @@ class NavierStokes:
 
     @property
     def vorticity(self) -> Tensor:
+        """(batch, rows, columns), now."""
         return torch.fft.irfft2(self._modes, self.shape)
 
     @property
@@ -63,6 +64,7 @@ class NavierStokes:
         return torch.fft.irfft2(self._modes * self._to_velocity, self.shape)
 
     def advance(self, steps: int) -> None:
+        """Take that many time steps; raises an InputError if the flow has outrun them."""
         modes, decay, h = self._modes, self._half_decay, self.step
         for _ in range(steps):
             first, carried = decay * self._tendency(modes), decay * modes

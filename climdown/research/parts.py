@@ -146,6 +146,8 @@ def head(layout: Layout, inputs: int | None = None) -> nn.Module:
 
 
 class Cubic(nn.Module):
+    """Upsample: bicubic interpolation to a given size."""
+
     def __init__(self, layout: Layout) -> None:
         super().__init__()
         self.periodic = layout.periodic
@@ -214,6 +216,7 @@ class SpectralLayer(nn.Module):
 
 
 def fourier_layers(layout: Layout) -> nn.Module:
+    """Operate: `layout.layers` Fourier layers in a row, each of `layout.width` channels."""
     return nn.Sequential(*(SpectralLayer(layout, layout.width, layout.width) for _ in range(layout.layers)))
 
 
@@ -301,6 +304,7 @@ class Diffusion(nn.Module):
         return F.pixel_shuffle(noisy, self.factor) / _GAIN - self._expected(x)
 
     def loss(self, x: Tensor, detail: Tensor, known: Tensor) -> Tensor:
+        """The denoiser's squared error on the true `detail`, (batch, 1, rows, columns), where `known` is 1."""
         size = [side * self.factor for side in x.shape[-2:]]
         detail, known = (F.pixel_unshuffle(resample(f, size, self.periodic), self.factor) for f in (detail, known))
         # One in ten is pure noise, where the denoiser gives the expected detail.

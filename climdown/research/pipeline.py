@@ -57,6 +57,7 @@ def dfno_parts(preprocess: type[Sobel | Positions] | None = None, subpixel: bool
 
 
 def cnn_parts(blocks: int = 4, **settings: Any) -> Parts:
+    """Residual blocks on the coarse grid, then a sub-pixel convolution to the layout's factor."""
     layout = Layout(blocks=blocks, **settings)
     narrow = max(layout.width // 2, 1)
     operate = nn.Sequential(Conv(layout.periodic, narrow, narrow), nn.SiLU())
@@ -75,6 +76,7 @@ class Pipeline(nn.Module):
 
     @property
     def generative(self) -> bool:
+        """Whether it can draw samples."""
         return isinstance(self.upsample, Diffusion)
 
     def forward(
@@ -121,6 +123,7 @@ class Downscaler(nn.Module):
         return self.pipeline.layout.factor if self.pipeline.generative else None
 
     def forward(self, fields: Fields, predictors: None, factor: Factor, core: Core = WHOLE) -> Prediction:
+        """As the DFNO: from (batch, rows, columns) to the `core`'s detail, (batch, rows, columns, parts)."""
         valid = fields.values.isfinite()
         offset = fields.values.nanmean((1, 2), keepdim=True).nan_to_num(0.0)
         centred = (fields.values - offset).nan_to_num(0.0)
@@ -210,6 +213,7 @@ class TemporalEncoder(nn.Module):
 
 
 def temporal_parts(inputs: int = 5, outputs: int = 5, blocks: int = 2, **settings: Any) -> Parts:
+    """A DFNO that takes `inputs` steps as its channels, and gives the next `outputs`."""
     layout = Layout(inputs=inputs, outputs=outputs, blocks=blocks, **settings)
     encode = TemporalEncoder(layout)
     return Parts(layout, encode, Cubic(layout), fourier_layers(layout), head(layout), Positions(layout))

@@ -17,6 +17,8 @@ from climdown.steps.ensembles import Ensemble
 
 
 class Refiner(Protocol):
+    """What `downscale --time-factor` needs of a method."""
+
     @property
     def steps(self) -> int:
         """The length of the clips that it takes."""
@@ -34,6 +36,7 @@ class PlainRefiner:
     steps: int = 12
 
     def refine(self, clip: np.ndarray, times: np.ndarray, factor: int, member: int = 0) -> np.ndarray:
+        """See `Refiner.refine`. All members are alike."""
         from scipy.interpolate import CubicSpline
 
         reaches = [(SPLINE_REACH + 1) * wraps for wraps in self.periodic]
@@ -52,15 +55,19 @@ class PlainRefiner:
 
 @dataclass(frozen=True)
 class LearnedRefiner:
+    """A CDAnet checkpoint, with each member's weight noise."""
+
     checkpoint: Checkpoint
     device_name: str
     ensemble: Ensemble
 
     @property
     def steps(self) -> int:
+        """The length of the clips that it was trained on."""
         return int(self.checkpoint.header.config["window"][0])
 
     def refine(self, clip: np.ndarray, times: np.ndarray, factor: int, member: int) -> np.ndarray:
+        """See `Refiner.refine`. The variables come in the order and the units of training."""
         from climdown.io.networks import load_network, perturbed
         from climdown.models.devices import choose_device, inference, to_device
 

@@ -65,6 +65,7 @@ def empty_flow(
 
 
 def fluid_attributes(fluid: Fluid) -> dict[str, float]:
+    """The global attributes from which `fluid_of` reads the fluid back."""
     return {"rayleigh_number": fluid.rayleigh, "prandtl_number": fluid.prandtl}
 
 
@@ -99,6 +100,7 @@ class Simulation:
 
     @property
     def frames(self) -> range:
+        """The times that are written, in multiples of `every`."""
         return range(round(self.start / self.every), math.floor(self.until / self.every + 1e-6) + 1)
 
 
@@ -118,6 +120,7 @@ def dividing_step(interval: float, given: float | None, usual: float) -> float:
 
 
 def plan_navier_stokes(request: Simulation, viscosity: float) -> Plan:
+    """A file of `vorticity` on the unit torus, as (time, [sample,] y, x)."""
     if not 0 <= viscosity < math.inf:
         raise InputError("--viscosity must be finite and not negative")
     step = dividing_step(request.every, request.step, navier_stokes.usual_step(request.shape))
@@ -127,6 +130,7 @@ def plan_navier_stokes(request: Simulation, viscosity: float) -> Plan:
 
 
 def plan_convection(request: Simulation, fluid: Fluid, width: float) -> Plan:
+    """A file of u, v, temperature and pressure in a channel `width` times its height, as (time, [sample,] y, x)."""
     if not 0 < width < math.inf:
         raise InputError("--aspect must be finite and above 0")
     cell = 1 / request.shape[0], width / request.shape[1]

@@ -40,6 +40,7 @@ class Spacetime(Downscale):
     time_factor: int = 1
 
     def plan(self, data: Described) -> Plan:
+        """The output on split cells at split steps; the input's steps must be even, and instants."""
         return _plan(data, self, self.time_factor)
 
 
@@ -148,6 +149,7 @@ class ClipFiller:
 
     @property
     def grid(self) -> Grid:
+        """The input's."""
         return next(iter(self.fields.values())).grid
 
     def __call__(self, region: Region) -> Block:

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from msgspec import structs
 from torch import Tensor
 
 from climdown.dataset import even_step
@@ -83,10 +84,13 @@ class Sequences:
 
 
 class ForecastTask:
+    """The `Task` of a forecaster: from a few coarse steps of a whole domain to the fine ones that follow."""
+
     baseline = "persistence"
 
     @staticmethod
     def settings(sources: Sequence[Source], recipe: Recipe) -> dict[str, Any]:
+        """The domain's size in coarse cells, its periodic axes, and the variable's mean and scale in its units."""
         for source in sources:
             even_step([source.field])
         factor, parts = max(recipe.factors), [_split(source, recipe)[0] for source in sources]
@@ -113,11 +117,13 @@ class ForecastTask:
         self.train, self.held_out = (Sequences([[pair[i]] for pair in splits], length) for i in (0, 1))
 
     def loss(self, rng: np.random.Generator, progress: float) -> Tensor:
+        """The logarithm of one batch's error; see `Task.loss`."""
         count = max(self.recipe.batch_cells // math.prod(self.network.layout.window), 1)
         error = self._errors(self.train.draw(rng, count), rng)[0] / self.network.scale
         return ((error.square().mean() if self.recipe.loss == "l2" else error.abs().mean().square()) + 1e-7).log()
 
     def validate(self) -> dict[str, float]:
+        """RMSE on held-out sequences, as a ratio to that of repeating the last given step."""
         cells = math.prod(self.network.layout.window) * self.network.layout.factor**2
         samples = self.held_out.draw(np.random.default_rng(0), min(max(_FORECAST_CELLS // cells, 2), 128))
         with torch.no_grad():
@@ -125,7 +131,8 @@ class ForecastTask:
         return {self.train.label: float(error.double().norm() / plain.double().norm().clamp_min(1e-30))}
 
     def finish(self) -> None:
-        return None
+        """Nothing is fitted on top."""
+        return
 
     def _errors(self, samples: list[Sample], rng: np.random.Generator) -> tuple[Tensor, Tensor]:
         """Of the network and of persistence, and 0 where the truth or the last given step is missing."""
@@ -146,10 +153,13 @@ def _split(source: Source, recipe: Recipe, length: int = 1) -> tuple[Part, Part]
 
 
 class SpacetimeTask:
+    """The `Task` of CDAnet: clips of all variables are coarsened in space and time, and refined again."""
+
     baseline = "cubic"
 
     @staticmethod
     def settings(sources: Sequence[Source], recipe: Recipe) -> dict[str, Any]:
+        """The variables with their means and scales, and a clip's coarse steps, rows and columns."""
         names = list(dict.fromkeys(source.field.name for source in sources))
         for source in sources:
             even_step([source.field])
@@ -182,6 +192,7 @@ class SpacetimeTask:
         self.spacing = steps[0] * recipe.time_factor, *(size * self.factor for size in sources[0].field.grid.spacing)
 
     def loss(self, rng: np.random.Generator, progress: float) -> Tensor:
+        """The logarithm of one batch's error, on convection with the equations' residual; see `Task.loss`."""
         count = max(self.recipe.batch_cells // math.prod(self.network.window), 1)
         crops = [self._crop(rng, sample) for sample in self.train.draw(rng, count)]
         fine = np.stack([crop for crop in crops if crop.shape == crops[0].shape])
@@ -204,6 +215,8 @@ class SpacetimeTask:
         return (cost + 1e-9).log()
 
     def validate(self) -> dict[str, float]:
+        """Each variable's RMSE on held-out clips, as a ratio to that of cubics in space and time."""
+
         def refine(clip: np.ndarray, times: np.ndarray, factor: int) -> np.ndarray:
             with torch.no_grad():
                 return self.network.refine(to_device(clip, self.device), times.tolist(), factor).cpu().numpy()
@@ -212,7 +225,8 @@ class SpacetimeTask:
         return dict(zip(self.labels, ratios.tolist(), strict=True))
 
     def finish(self) -> None:
-        return None
+        """Nothing is fitted on top."""
+        return
 
     def _coarse(self, fine: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         return self.recipe.observed(pool(fine[..., :: self.recipe.time_factor, :, :], self.factor), rng)
@@ -278,6 +292,7 @@ class WindowTask(DownscaleTask):
 
     @staticmethod
     def settings(sources: Sequence[Source], recipe: Recipe) -> dict[str, Any]:
+        """The factor of training, the window in coarse cells, and its periodic axes."""
         factor = max(recipe.factors)
         if recipe.coarse:
             pairs, factor = read_pairs(sources, recipe)
@@ -289,5 +304,9 @@ class WindowTask(DownscaleTask):
         self, network: Any, header: Header, sources: Sequence[Source], recipe: Recipe, device: torch.device
     ) -> None:
         super().__init__(
-            network, header, sources, replace(recipe, crop=max(8, *header.config["window"]), terrain=False), device
+            network,
+            header,
+            sources,
+            structs.replace(recipe, crop=max(8, *header.config["window"]), terrain=False),
+            device,
         )

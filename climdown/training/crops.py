@@ -62,6 +62,7 @@ class Cropper:
             )
 
     def batch(self, rng: np.random.Generator) -> tuple[int, list[Crop]]:
+        """A factor, and about `batch_cells` coarse cells of crops that share it and their size."""
         kinds = list(self.kinds)
         factor, rows, columns = kinds[_choose(rng, [sum(o[2] for o in self.kinds[kind]) for kind in kinds])]
         options = self.kinds[factor, rows, columns]

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from msgspec import structs
 from torch import Tensor
 
 from climdown.errors import InputError
@@ -31,10 +32,10 @@ from climdown.training.recipe import Recipe
 from climdown.training.sources import Part, Source, TerrainMaps, read_pairs
 from climdown.variables.quantity import Family
 
+_log = logging.getLogger(__name__)
 _SPREAD_WEIGHT = 0.02
 _SOFT_WEIGHT = 10.0
 _VALIDATION_CELLS = 16384  # coarse ones, for each field
-_log = logging.getLogger(__name__)
 _RIDGES = (1e-3, 1e-2, 0.1, 1.0, 10.0)
 _MOST_CELL_STEPS = 1 << 21  # bounds the time that a long series takes
 _FEWEST_STEPS = 16
@@ -43,7 +44,11 @@ _LARGEST_BYTES = 1 << 30
 
 @dataclass(frozen=True)
 class Outcome:
-    """A batch, cell by cell. `error` and `flat` (the error of repeating the coarse value) are 0 where missing."""
+    """A batch as (crops, rows, columns, parts), in the fields' units; `valid` lacks the parts.
+
+    `error` and `flat` (the error of repeating the coarse value) are 0 where missing. `residual` is the error of each
+    cell's mean, and `spread` the network's estimate of its own error, as (crops, 2, rows, columns).
+    """
 
     detail: Tensor
     error: Tensor
@@ -55,10 +60,13 @@ class Outcome:
 
 
 class DownscaleTask:
+    """The `Task` of a network that refines in space: crops of fine fields are averaged, and refined again."""
+
     baseline = "bicubic"
 
     @staticmethod
     def settings(sources: Sequence[Source], recipe: Recipe) -> dict[str, Any]:
+        """What a new network takes from the data: the families that it tells apart."""
         return {"families": [str(family) for family in Family]}
 
     def __init__(
@@ -74,7 +82,7 @@ class DownscaleTask:
         pairs: dict[Source, np.ndarray] = {}
         if recipe.coarse:
             pairs, factor = read_pairs(sources, recipe)
-            self.recipe = recipe = replace(recipe, factors=[factor], pools=[1], simulated_share=0.0)
+            self.recipe = recipe = structs.replace(recipe, factors=[factor], pools=[1], simulated_share=0.0)
         self.factor = SPREAD_FACTOR if SPREAD_FACTOR in recipe.factors else recipe.factors[0]
         self.splits = [source.split(recipe) for source in pairs or sources]
         self.cropper = Cropper(
@@ -91,6 +99,7 @@ class DownscaleTask:
             )
 
     def loss(self, rng: np.random.Generator, progress: float) -> Tensor:
+        """One batch's mean logarithm of the error, with that of the predicted spread; see `Task.loss`."""
         factor, crops = self.cropper.batch(rng)
         predictors = self._predictors(crops, factor, self.network)
         outcome = self._outcome(crops, factor, self.network, predictors)
@@ -116,6 +125,7 @@ class DownscaleTask:
         return (cost * usable).mean() + outcome.own_loss
 
     def validate(self) -> dict[str, float]:
+        """Each field's RMSE on its held-out crops, as a ratio to bicubic's."""
         with torch.no_grad():
             return {
                 label: float(self.run(crops, self.factor).error.double().square().sum() / plain) ** 0.5
@@ -123,9 +133,11 @@ class DownscaleTask:
             }
 
     def finish(self) -> tuple[dict[str, np.ndarray], dict[str, float]] | None:
+        """The local detail's tensors and the scores with them, unless the recipe wants none."""
         return fit_local_detail(self) if self.recipe.place else None
 
     def run(self, crops: Sequence[Crop], factor: int) -> Outcome:
+        """Refine crops of one size by `factor`, constrain them, and compare them with their truth."""
         return self._outcome(crops, factor, self.network, self._predictors(crops, factor, self.network))
 
     def _predictors(self, crops: Sequence[Crop], factor: int, network: DFNO) -> Predictors | None:

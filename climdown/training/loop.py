@@ -11,6 +11,7 @@ from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any, Protocol
 
+import msgspec
 import numpy as np
 import torch
 
@@ -43,7 +44,8 @@ class Task(Protocol):
         """What a new network takes from the data."""
 
     @property
-    def network(self) -> torch.nn.Module: ...
+    def network(self) -> torch.nn.Module:
+        """The network, whose weights the loop changes in place."""
 
     def loss(self, rng: np.random.Generator, progress: float) -> torch.Tensor:
         """The loss of one batch, drawn by `rng` alone. `progress` runs from 0 to 1 over the training."""
@@ -89,7 +91,7 @@ class Trainer:
         self.minutes = recipe.minutes or (math.inf if recipe.steps else DEFAULT_MINUTES)
 
     def fit(self, report: Callable[[Status], None], spent: float = 0.0) -> Status:
-        """`spent` is the seconds of the budget that reading the data took."""
+        """Train to the end and write the best checkpoint. `spent` is the seconds that reading the data took."""
         status, bad_steps = self.status, 0
         began = time.monotonic() - max(status.seconds, min(spent, self.minutes * 30))
         saved = time.monotonic()
@@ -118,10 +120,11 @@ class Trainer:
         return status
 
     def resume(self) -> None:
+        """Take up the saved state; raises an InputError if the data or the options are not that run's."""
         stored = find_checkpoint(state_path(self.output), "resume")
         earlier, now = stored.header.config, self._identity()
         added = {"terrain_edition": 1}  # options that are newer than the run had their defaults
-        if earlier["data"] != now["data"] or asdict(Recipe()) | added | earlier["recipe"] != now["recipe"]:
+        if earlier["data"] != now["data"] or msgspec.to_builtins(Recipe()) | added | earlier["recipe"] != now["recipe"]:
             raise InputError(
                 f"the data or the options differ from those of the run that wrote {self.output}; repeat them, "
                 "or use --overwrite"
@@ -238,4 +241,5 @@ class Trainer:
 
 
 def state_path(output: Path) -> Path:
+    """Where the training of that checkpoint saves its state."""
     return output.with_name(f"{output.name}.resume")

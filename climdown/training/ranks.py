@@ -13,6 +13,8 @@ import torch.distributed as dist
 
 @dataclass(frozen=True)
 class Ranks:
+    """This process among `count` that train together, and its device."""
+
     device: torch.device
     rank: int = 0
     count: int = 1
@@ -38,6 +40,7 @@ class Ranks:
 
 @contextmanager
 def join_ranks(device: torch.device) -> Iterator[Ranks]:
+    """Join the processes that torchrun started, or stand alone if it started none."""
     if int(os.environ.get("WORLD_SIZE", 1)) == 1:
         yield Ranks(device)
         return

@@ -6,17 +6,16 @@ import codecs
 import difflib
 import fnmatch
 import logging
-import math
 import re
+import sys
 import tomllib
-import types
-import typing
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field, fields
 from pathlib import Path
-from typing import Any, Literal
+from typing import Annotated, Any, Literal, get_args, get_type_hints
 
+import msgspec
 import numpy as np
+from msgspec import Meta, Struct, field, inspect
 
 from climdown.errors import InputError
 from climdown.io.checkpoints import find_checkpoint
@@ -33,21 +32,38 @@ _BY_ROLE: dict[Role, dict[str, Any]] = {
 }
 
 
-@dataclass(frozen=True)
-class Rule:
+# The description of a limit is what the user is told when a value breaks it.
+Positive = Annotated[float, Meta(gt=0, description="{key} must be above 0")]
+Level = Annotated[float, Meta(ge=0, le=sys.float_info.max, description="{key} must be finite and not negative")]
+Count = Annotated[int, Meta(ge=0, description="{key} must not be negative")]
+Weight = Annotated[float, Meta(ge=0, description="a rule's weight must not be negative")]
+Box = Annotated[list[float], Meta(min_length=4, max_length=4, description="bbox is [west, south, east, north]")]
+Period = Annotated[list[str], Meta(min_length=2, max_length=2, description="time is [start, end]")]
+Intervals = Annotated[list[str], Meta(min_length=1, description="every needs at least one interval")]
+Multiple = Annotated[int, Meta(ge=1, description="{key} must be 1 or more")]
+HeldOut = Annotated[float, Meta(gt=0, le=0.5, description="{key} must lie between 0 and 0.5")]
+_SIZES = "crop must be 8 or more, and batch_cells 64 or more"
+_TYPE_NAMES = {
+    inspect.IntType: "a whole number",
+    inspect.FloatType: "a number",
+    inspect.StrType: "text in quotes",
+    inspect.BoolType: "true or false",
+}
+
+
+class Rule(Struct, frozen=True, forbid_unknown_fields=True):
     """Settings for the fields whose `file name:variable` fits the glob `match`. The first rule that fits counts."""
 
     match: str
-    weight: float = 1.0
+    weight: Weight = 1.0
     missing_below: float | None = None
     standard_name: str | None = None
     static_share: float = 1.0
     credit: str | None = None
 
 
-@dataclass(frozen=True)
-class Recipe:
-    """docs/training.md says what each option does."""
+class Recipe(Struct, frozen=True, forbid_unknown_fields=True):
+    """Every option of a training. The names are stored in checkpoints; docs/training.md says what each does."""
 
     format_version: int = FORMAT_VERSION
     task: Literal["downscale", "interpolate", "forecast"] = "downscale"
@@ -58,8 +74,8 @@ class Recipe:
     fine: list[str] = field(default_factory=list)
     coarse: list[str] = field(default_factory=list)
     variables: list[str] = field(default_factory=list)
-    bbox: list[float] | None = None
-    time: list[str] | None = None
+    bbox: Box | None = None
+    time: Period | None = None
     missing: list[float] = field(default_factory=list)
     kinds: dict[str, Any] = field(default_factory=dict)
     mask: str | None = None
@@ -71,63 +87,49 @@ class Recipe:
 
     factors: list[int] = field(default_factory=lambda: [4])
     pools: list[int] = field(default_factory=lambda: [1])
-    every: list[str] = field(default_factory=lambda: ["6h"])
-    time_factor: int = 4
-    obs_noise: float = 0.0
-    weight_noise: float = 0.0
+    every: Intervals = field(default_factory=lambda: ["6h"])
+    time_factor: Multiple = 4
+    obs_noise: Level = 0.0
+    weight_noise: Level = 0.0
     augment: bool = False
     simulated_share: float = 0.0
     pretraining_share: float = 0.0
     place: bool = True
     validation: Literal["auto", "time", "region", "sample"] = "auto"
-    validation_share: float = 0.15
+    validation_share: HeldOut = 0.15
 
     constraint: Literal["softmax", "additive", "multiplicative", "soft", "none"] = "softmax"
     loss: Literal["l1", "l2"] = "l2"
     relative: bool = True
     teacher: str | None = None
     truth_share: float = 1.0
-    family_truth_shares: dict[str, float] = field(default_factory=dict)
-    pde_weight: float | None = None
+    family_truth_shares: dict[str, Any] = field(default_factory=dict)
+    pde_weight: Level | None = None
     optimiser: Literal["muon", "adam"] = "muon"
     bfloat16: bool = False
-    steps: int | None = None
-    minutes: float | None = None
-    learning_rate: float = 2e-3
-    batch_cells: int = 8192
-    crop: int = 32
-    seed: int = 0
+    steps: Count | None = None
+    minutes: Positive | None = None
+    learning_rate: Positive = 2e-3
+    batch_cells: Annotated[int, Meta(ge=64, description=_SIZES)] = 8192
+    crop: Annotated[int, Meta(ge=8, description=_SIZES)] = 32
+    seed: Count = 0
     trained: list[str] = field(default_factory=lambda: ["*"])
     network: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        positive = {"minutes": self.minutes, "learning_rate": self.learning_rate}
-        levels = {"obs_noise": self.obs_noise, "weight_noise": self.weight_noise, "pde_weight": self.pde_weight or 0}
+        """The checks that a type alone cannot state."""
         least = 1 if self.task == "forecast" else 2
+        if min(self.factors, default=0) < least:
+            raise InputError(f"factors must be whole numbers of {least} or more")
+        if min(self.pools, default=0) < 1:
+            raise InputError("pools must be whole numbers of 1 or more")
         shares, names = (self.truth_share, *self.family_truth_shares.values()), (*Family, *Variety)
-        wrong = {
-            **{f"{key} must be above 0": value is not None and not value > 0 for key, value in positive.items()},
-            **{f"{key} must be finite and not negative": not 0 <= value < math.inf for key, value in levels.items()},
-            f"factors must be whole numbers of {least} or more": min(self.factors, default=0) < least,
-            "time_factor must be 1 or more": self.time_factor < 1,
-            "pools must be whole numbers of 1 or more": min(self.pools, default=0) < 1,
-            "every needs at least one interval": not self.every,
-            "validation_share must lie between 0 and 0.5": not 0 < self.validation_share <= 0.5,
-            "truth_share must be a number from 0 to 1": not all(
-                isinstance(s, int | float) and 0 <= s <= 1 for s in shares
-            ),
-            f"family_truth_shares takes these names: {', '.join(names)}": not set(self.family_truth_shares)
-            <= set(names),
-            "a teacher counts only with a truth_share below 1": self.teacher is not None and not self.taught,
-            "crop must be 8 or more, and batch_cells 64 or more": self.crop < 8 or self.batch_cells < 64,
-            "seed must not be negative": self.seed < 0,
-            "steps must not be negative": (self.steps or 0) < 0,
-            "bbox is [west, south, east, north]": self.bbox is not None and len(self.bbox) != 4,
-            "time is [start, end]": self.time is not None and len(self.time) != 2,
-            "a rule's weight must not be negative": any(rule.weight < 0 for rule in self.rules),
-        }
-        if message := next((message for message, broken in wrong.items() if broken), None):
-            raise InputError(message)
+        if not all(isinstance(share, int | float) and 0 <= share <= 1 for share in shares):
+            raise InputError("truth_share must be a number from 0 to 1")
+        if not set(self.family_truth_shares) <= set(names):
+            raise InputError(f"family_truth_shares takes these names: {', '.join(names)}")
+        if self.teacher is not None and not self.taught:
+            raise InputError("a teacher counts only with a truth_share below 1")
 
     @property
     def taught(self) -> bool:
@@ -135,17 +137,20 @@ class Recipe:
         return any(share != 1 for share in (self.truth_share, *self.family_truth_shares.values()))
 
     def truth_share_of(self, quantity: Quantity) -> float:
+        """The truth's share of the loss for that quantity, from 0 to 1; the rest is the teacher's."""
         shares = self.family_truth_shares
         return shares.get(quantity.variety or "", shares.get(quantity.family, self.truth_share))
 
     def rule_for(self, file: str, variable: str) -> Rule:
+        """The first rule that fits a file's name and a variable's, or one with the defaults."""
         return next((rule for rule in self.rules if fnmatch.fnmatchcase(f"{file}:{variable}", rule.match)), Rule("*"))
 
     def observed(self, coarse: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """The input as the network gets it, in training and in validation."""
+        """`coarse`, of any shape, with `obs_noise` added: the input as the network gets it, also in validation."""
         return coarse + self.obs_noise * rng.standard_normal(coarse.shape, "f4") if self.obs_noise else coarse
 
     def kinds_of(self, variable: str) -> list[str]:
+        """The words of `--kind` that were given for that variable."""
         words = self.kinds.get(variable, [])
         return [words] if isinstance(words, str) else words
 
@@ -159,32 +164,51 @@ class Recipe:
 
 
 def read_recipe(path: Path | None, overrides: Mapping[str, Any]) -> Recipe:
-    """The recipe at `path`, whose own paths start from its folder, with `overrides` on top."""
-    values: dict[str, Any] = {}
-    if path is not None:
-        try:
-            values = tomllib.loads(_decode(path.read_bytes()))
-        except OSError as error:
-            raise InputError(f"cannot read the recipe {path}: {error.strerror}") from None
-        except (tomllib.TOMLDecodeError, UnicodeError) as error:
-            raise InputError(f"the recipe {path} is not valid TOML: {error}") from None
-        version = values.get("format_version", FORMAT_VERSION)
-        if isinstance(version, int) and version > FORMAT_VERSION:
-            raise InputError(
-                f"{path} has recipe format {version}, and this climdown reads up to {FORMAT_VERSION}; upgrade climdown"
-            )
-        for key in (key for key in _PATHS if key in values):
-            values[key] = [str(path.parent / name) for name in _convert(key, values[key], list[str])]
-        if isinstance(values.get("mask"), str):
-            values["mask"] = str(path.parent / values["mask"])
-        for key in ("init", "teacher"):
-            if isinstance(values.get(key), str) and (path.parent / values[key]).is_file():
-                values[key] = str(path.parent / values[key])
-    values |= overrides
+    """The recipe at `path`, whose own paths start from its folder, with `overrides` on top.
+
+    Raises an InputError that names the first key whose value is wrong.
+    """
+    values = ({} if path is None else _read_file(path)) | dict(overrides)
     architecture = _architecture(values)
-    recipe = _build(Recipe, (_defaults(architecture) if architecture else {}) | values)
+    values = (_defaults(architecture) if architecture else {}) | values
+    try:
+        recipe = msgspec.convert(values, Recipe)
+    except msgspec.ValidationError as error:
+        raise InputError(str(error.__cause__ or _explain(str(error), values))) from None
     _warn_of_idle(overrides, recipe.task, architecture)
     return recipe
+
+
+def _read_file(path: Path) -> dict[str, Any]:
+    try:
+        values = _dates_as_text(tomllib.loads(_decode(path.read_bytes())))
+    except OSError as error:
+        raise InputError(f"cannot read the recipe {path}: {error.strerror}") from None
+    except (tomllib.TOMLDecodeError, UnicodeError) as error:
+        raise InputError(f"the recipe {path} is not valid TOML: {error}") from None
+    version = values.get("format_version", FORMAT_VERSION)
+    if isinstance(version, int) and version > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has recipe format {version}, and this climdown reads up to {FORMAT_VERSION}; upgrade climdown"
+        )
+    for key, kind in _fields(inspect.type_info(Recipe)).items():
+        if isinstance(_bare(kind)[0], inspect.ListType) and not isinstance(values.get(key, []), list):
+            values[key] = [values[key]]  # one value needs no brackets
+    for key in values.keys() & _PATHS:
+        values[key] = [str(path.parent / name) if isinstance(name, str) else name for name in values[key]]
+    for key in ("mask", "init", "teacher"):  # a model may also be a bundled one's name
+        if isinstance(values.get(key), str) and (key == "mask" or (path.parent / values[key]).is_file()):
+            values[key] = str(path.parent / values[key])
+    return dict(values)
+
+
+def _dates_as_text(value: Any) -> Any:
+    """TOML reads an unquoted date as one."""
+    if isinstance(value, dict):
+        return {key: _dates_as_text(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_dates_as_text(item) for item in value]
+    return value.isoformat() if hasattr(value, "isoformat") else value
 
 
 def _architecture(values: Mapping[str, Any]) -> Architecture | None:
@@ -229,35 +253,34 @@ def _decode(data: bytes) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _build(cls: Any, values: Mapping[str, Any]) -> Any:
-    hints = typing.get_type_hints(cls)
-    for key in values:
-        if key not in hints:
-            close = difflib.get_close_matches(key, [f.name for f in fields(cls)], 1)
-            raise InputError(
-                f"the recipe has an unknown key {key!r}"
-                + (f"; did you mean {close[0]!r}?" if close else "; see docs/training.md")
-            )
-    if cls is Rule and "match" not in values:
-        raise InputError("a rule of the recipe lacks `match`")
-    return cls(**{key: _convert(key, value, hints[key]) for key, value in values.items()})
+def _explain(complaint: str, values: Mapping[str, Any]) -> str:
+    """msgspec's complaint, like "Expected `int`, got `str` - at `$.factors[1]`", in the words of a recipe's author."""
+    what, _, where = complaint.partition(" - at `$")
+    key, value, (kind, limit) = "", values, _bare(inspect.type_info(Recipe))
+    for name, index in re.findall(r"\.(\w+)|\[(\d+)\]", where):
+        key, value = name or key, value[name or int(index)]
+        kind, limit = _bare(_fields(kind)[name] if name else kind.item_type)
+    if isinstance(kind, inspect.StructType) and isinstance(value, dict):
+        unknown = [name for name in value if name not in _fields(kind)]
+        if not unknown:
+            return "a rule of the recipe lacks `match`"
+        close = difflib.get_close_matches(unknown[0], _fields(kind), 1)
+        advice = f"did you mean {close[0]!r}?" if close else "see docs/training.md"
+        return f"the recipe has an unknown key {unknown[0]!r}; {advice}"
+    if isinstance(kind, inspect.LiteralType):
+        return f"{key} is {value!r}; use one of {', '.join(get_args(get_type_hints(Recipe)[key]))}"
+    if limit and ", got `" not in what:
+        return limit.format(key=key)
+    return f"{key} is {value!r}; it must be {_TYPE_NAMES.get(type(kind), 'a table')}"
 
 
-def _convert(key: str, value: Any, hint: Any) -> Any:
-    origin, arguments = typing.get_origin(hint), typing.get_args(hint)
-    if origin is types.UnionType:
-        return _convert(key, value, arguments[0])
-    if origin is list:
-        return [_convert(key, item, arguments[0]) for item in (value if isinstance(value, list | tuple) else [value])]
-    if origin is Literal:
-        if value not in arguments:
-            raise InputError(f"{key} is {value!r}; use one of {', '.join(arguments)}")
-        return value
-    if hint is Rule and isinstance(value, dict):
-        return _build(Rule, value)
-    if hint is str and hasattr(value, "isoformat"):  # TOML reads an unquoted date as one
-        return value.isoformat()
-    if type(value) is (origin or hint) or (hint is float and type(value) is int):
-        return value
-    expected = {int: "a whole number", float: "a number", str: "text in quotes", bool: "true or false"}
-    raise InputError(f"{key} is {value!r}; it must be {expected.get(hint, 'a table')}")
+def _fields(struct: Any) -> dict[str, inspect.Type]:
+    return {entry.name: entry.type for entry in struct.fields}
+
+
+def _bare(kind: Any) -> tuple[Any, str | None]:
+    """A type without its `| None`, and the description of its limits."""
+    kind = kind.types[0] if isinstance(kind, inspect.UnionType) else kind
+    if isinstance(kind, inspect.Metadata):
+        return kind.type, (kind.extra_json_schema or {}).get("description")
+    return kind, None

@@ -6,11 +6,12 @@ import fnmatch
 import json
 import time
 from collections.abc import Callable
-from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
+import msgspec
 import torch
+from msgspec import structs
 
 from climdown.errors import InputError
 from climdown.io.checkpoints import Checkpoint, Header, bundled, find_checkpoint, retired
@@ -31,7 +32,10 @@ _USUAL = {"downscale": "dfno", "interpolate": "modafno", "forecast": "temp-dfno"
 def train(
     recipe: Recipe, output: Path, device: str, resume: bool, overwrite: bool, report: Callable[[Status], None]
 ) -> Status | None:
-    """Returns the final status; under torchrun, in the first process alone."""
+    """Train as the recipe says and write the checkpoint `output`, calling `report` after each step.
+
+    Returns the final status; under torchrun, in the first process alone.
+    """
     began = time.monotonic()
     if not recipe.fine:
         raise InputError("no training data: name the fine files, or list them as `fine` in the recipe")
@@ -40,7 +44,7 @@ def train(
     if resume and start and recipe.init in (None, start.name):
         start = _begun_from(start, output)
     if recipe.terrain_edition is None:
-        recipe = replace(recipe, terrain_edition=_terrain_edition(start, output if resume else None))
+        recipe = structs.replace(recipe, terrain_edition=_terrain_edition(start, output if resume else None))
     require_writable(output, [*input_paths(recipe.fine), *([start.path] if start else [])], overwrite or resume)
     with join_ranks(choose_device(device)) as ranks, without_denormals():
         task = make_task(architecture, recipe, start, read_sources(recipe.fine, recipe), ranks.device)
@@ -54,6 +58,7 @@ def train(
 def make_task(
     architecture: Architecture, recipe: Recipe, start: Checkpoint | None, sources: list[Source], device: torch.device
 ) -> Task:
+    """Build the network, with the weights of `start` if there is one, and the task that trains it on `sources`."""
     kind = architecture.trainer
     config: dict[str, Any] = dict(start.header.config) if start else kind.settings(sources, recipe)
     config |= recipe.network | ({"predictors": recipe.predictors} if recipe.predictors else {})
@@ -136,4 +141,4 @@ def _without_folders(recipe: Recipe) -> dict[str, Any]:
         key: sorted({Path(name).name for name in getattr(recipe, key)})[:20] for key in ("fine", "coarse", "static")
     }
     single = {key: Path(name).name for key in ("init", "teacher", "mask") if (name := getattr(recipe, key))}
-    return asdict(replace(recipe, **lists, **single))  # type: ignore[arg-type]
+    return dict(msgspec.to_builtins(structs.replace(recipe, **lists, **single)))

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from msgspec import structs
 
 from climdown.arrays import load
 from climdown.dataset import SAMPLE, Described, Field, Selection
@@ -39,6 +40,7 @@ class Source:
 
     @property
     def label(self) -> str:
+        """`file name:variable`, which is what a rule matches."""
         return f"{self.files[0]}:{self.field.name}"
 
     def record(self) -> dict[str, Any]:
@@ -74,11 +76,13 @@ class Source:
         """The same for a task that needs `length` steps in a row, and for which a region is held out only if asked."""
         samples = self.values.shape[1] > 1 and SAMPLE in self.field.variable.dims
         by_time = recipe.validation == "auto" and not samples
-        return self.split(replace(recipe, validation="time") if by_time else recipe, 8 * length)
+        return self.split(structs.replace(recipe, validation="time") if by_time else recipe, 8 * length)
 
 
 @dataclass(frozen=True, eq=False)
 class Part:
+    """Some steps, layers and columns of a source: those to train on, or those to validate on."""
+
     source: Source
     steps: slice
     layers: slice
@@ -86,6 +90,7 @@ class Part:
 
     @property
     def values(self) -> np.ndarray:
+        """A view of (steps, layers, rows, columns), in the field's units."""
         return self.source.values[self.steps, self.layers, :, self.columns]
 
     @property
@@ -141,7 +146,8 @@ def _copy(field: Field, recipe: Recipe) -> np.ndarray:
 def read_pairs(sources: Sequence[Source], recipe: Recipe) -> tuple[dict[Source, np.ndarray], int]:
     """The fine sources cut to whole coarse cells, each with its coarse values, and the factor between them."""
     coarse = {
-        source.field.name: source for source in read_sources(recipe.coarse, replace(recipe, bbox=None, mask=None))
+        source.field.name: source
+        for source in read_sources(recipe.coarse, structs.replace(recipe, bbox=None, mask=None))
     }
     pairs, factors = {}, set()
     for fine in sources:

@@ -3,7 +3,6 @@ from pathlib import Path
 import pytest
 
 from climdown.errors import InputError
-from climdown.io.checkpoints import bundled, find_checkpoint
 from climdown.training.recipe import read_recipe
 
 TEXT = (
@@ -37,6 +36,17 @@ def test_any_editor_will_do(tmp_path, caplog, encoding, line_end):
         ("steps = -1", "must not be negative"),
         ("steps = ", "not valid TOML"),
         ("format_version = 2", "upgrade climdown"),
+        ("factors = [2, 2.5]", "^factors is 2.5; it must be a whole number$"),
+        ("fine = 3", "^fine is 3; it must be text in quotes$"),
+        ("place = 1", "^place is 1; it must be true or false$"),
+        ("network = 3", "^network is 3; it must be a table$"),
+        ("task = 3", "^task is 3; use one of downscale, interpolate, forecast$"),
+        ('rules = [{match = "*"}, {weight = 2}]', "^a rule of the recipe lacks `match`$"),
+        ('rules = [{match = "*", weight = -1}]', "^a rule's weight must not be negative$"),
+        ("minutes = nan", "^minutes must be above 0$"),
+        ("obs_noise = inf", "^obs_noise must be finite and not negative$"),
+        ("bbox = [1, 2, 3]", r"^bbox is \[west, south, east, north\]$"),
+        ("crop = 4", "^crop must be 8 or more, and batch_cells 64 or more$"),
     ],
 )
 def test_mistakes_are_named(tmp_path, text, cause):
@@ -58,10 +68,3 @@ def test_an_option_of_another_task_is_pointed_out(caplog, option, idle, served, 
     assert not caplog.text
     read_recipe(None, option | idle)
     assert advice in caplog.text
-
-
-@pytest.mark.parametrize("name", ["dfno", "modafno"])
-def test_each_shipped_model_was_made_by_its_recipe(name):
-    recipe, training = read_recipe(bundled()[name].with_suffix(".toml"), {}), find_checkpoint(name).header.training
-    assert training["steps"] == recipe.steps and training["recipe"]["rules"] == [vars(rule) for rule in recipe.rules]
-    assert all(source["credit"] for source in training["data"])

@@ -1,6 +1,6 @@
 """Fit the corrections that edition 3 of the default terrain adds to edition 2.
 
-    python weights/terrain/fit.py DATA/spatial/train -o weights/terrain/edition-3.npz
+    python recipes/dfno/fit_terrain.py DATA/spatial/train -o edition-3.npz
 
 Where fields of several dates, variables and producers all behave as if a cell were higher than the map says, the map is
 raised there, and likewise for land: each 0.25° cell gets a ridge regression of the network's errors on its slopes.
@@ -104,22 +104,27 @@ def error(network: DFNO, source: Source, maps: np.ndarray) -> float:
     return float(np.nansum(np.square(missed) * area) ** 0.5)
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("data")
-    parser.add_argument("-o", "--output", type=Path)
-    parser.add_argument("--without", nargs="+", default=[], metavar="GLOB")
-    options = parser.parse_args()
-    network, maps = load_network(find_checkpoint(MODEL), torch.device("cpu")), Terrain(edition=2).on(CORRECTION_GRID)
-    sources = read_sources([options.data], Recipe(rules=[*(Rule(glob) for glob in options.without), *RULES]))
-    unseen = [source for source in sources if any(fnmatchcase(source.label, glob) for glob in options.without)]
+def run(data: Path, model: Path, output: Path | None, without: Sequence[str] = ()) -> None:
+    """Fit to the files in `data` but those that a glob of `without` names, and print how those fare."""
+    network, maps = load_network(find_checkpoint(model), torch.device("cpu")), Terrain(edition=2).on(CORRECTION_GRID)
+    sources = read_sources([str(data)], Recipe(rules=[*map(Rule, without), *RULES]))
+    unseen = [source for source in sources if any(fnmatchcase(source.label, glob) for glob in without)]
     fields = [(step, s.field.quantity, s.rule.weight) for s in sources if s not in unseen for step in steps_of(s)]
     corrections = fit(network, fields, maps)
     for source in unseen:
         print(f"{source.label}: {error(network, source, maps + corrections) / error(network, source, maps):.4f}")
-    if options.output:
+    if output:
         codes = (corrections / np.reshape(CORRECTION_UNITS, (2, 1, 1))).round().astype("i2")
-        np.savez_compressed(options.output, codes=codes)
+        np.savez_compressed(output, codes=codes)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("data", type=Path)
+    parser.add_argument("-o", "--output", type=Path)
+    parser.add_argument("--without", nargs="+", default=[], metavar="GLOB")
+    options = parser.parse_args()
+    run(options.data, MODEL, options.output, options.without)
 
 
 if __name__ == "__main__":
