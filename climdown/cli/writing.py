@@ -33,8 +33,10 @@ def output_of(
     pack: bool = False,
     shard: str | None = None,
     dry_run: bool = False,
+    table: bool = False,
 ) -> Output:
-    if name in (None, "-") and sys.stdout.isatty() and not dry_run:
+    """From the options of a command. With `table`, standard output gets CSV, and may be a terminal."""
+    if name in (None, "-") and sys.stdout.isatty() and not (dry_run or table):
         raise InputError("standard output is a terminal; name an output with -o, or pipe it on")
     path = None if name is None or name == "-" else Path(name).expanduser()
     if path is not None and str(name).endswith(("/", os.sep)) and path.suffix != ".zarr" and not dry_run:
@@ -42,7 +44,7 @@ def output_of(
             path.mkdir(parents=True, exist_ok=True)
         except OSError as error:
             raise InputError(f"cannot make the folder {path}: {error.strerror}") from None
-    return Output(path, overwrite, resume, compress, pack, _parse_shard(shard))
+    return Output(path, overwrite, resume, compress, pack, _parse_shard(shard), table)
 
 
 def run_steps(
@@ -53,8 +55,12 @@ def run_steps(
     engine: Engine,
     dry_run: bool,
     arguments: Sequence[str],
+    selections: Sequence[Selection] = (),
 ) -> None:
     """Run a chain of steps on the named inputs: as one series, or one by one if the output is a folder."""
+    if hasattr(arguments, "collect"):
+        arguments.collect(steps, selection)
+        return
     extra = [name for step in steps for name in step.files()]
     paths, others = input_paths(names or ()), input_paths(extra) if extra else []
     jobs = [(paths, output)]
@@ -64,7 +70,7 @@ def run_steps(
             raise InputError("two inputs share a name, so their outputs would too; refine them into different folders")
     for own, job in jobs:
         data = Described(open_input(own, selection.missing), selection)
-        plan = plan_chain(as_begun(steps, job), data, shlex.join(["climdown", *arguments]))
+        plan = plan_chain(as_begun(steps, job), data, shlex.join(["climdown", *arguments]), selections)
         if dry_run:
             print_plan(plan, engine, job.path)
         else:
@@ -84,7 +90,7 @@ def write_plan(
     arguments: Sequence[str],
     measure: Measure = lambda written: {},
 ) -> None:
-    with terminal.progress(plan.operation) as update:
+    with terminal.progress(" > ".join(own.operation for own in (*plan.earlier, plan))) as update:
         residual = write(plan, output, engine, inputs, shlex.join(["climdown", *arguments]), measure, update)
     if residual is not None:
         errors = [(own.largest / own.magnitude, own.mean / own.magnitude) for own in residual.values() if own.magnitude]
@@ -93,7 +99,7 @@ def write_plan(
             if errors
             else ""
         )
-        terminal.say(f"wrote {output.path or 'standard output'} with model {plan.model_name}{conserved}")
+        terminal.say(f"wrote {output.path or 'standard output'} with model {_models(plan)}{conserved}")
         for report in filter(None, (own.afterwards for own in (*plan.earlier, plan))):
             report()
 
@@ -107,7 +113,11 @@ def print_plan(plan: Plan, engine: Engine, path: Path | None = None) -> None:
     terminal.print_table([str(path or "output"), "shape", "size"], rows)
     print(f"size: {format_bytes(plan.template.nbytes)} uncompressed, in {sum(1 for _ in plan.regions())} chunks")
     print(f"memory: about {format_bytes(expected_memory(plan, engine))} with {engine.width} threads")
-    print(f"model: {plan.model_name}")
+    print(f"model: {_models(plan)}")
+
+
+def _models(plan: Plan) -> str:
+    return ", then ".join(own.model_name for own in (*plan.earlier, plan))
 
 
 def _stem(path: Path) -> str:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 import uuid
+import warnings
 from collections.abc import Hashable, Mapping
 from contextvars import ContextVar
 from dataclasses import dataclass
@@ -18,6 +19,7 @@ from dask.highlevelgraph import HighLevelGraph
 
 from climdown.arrays import Region, assemble, derived, overlapped
 from climdown.dataset import Described, Selection
+from climdown.engine.guard import guarded
 from climdown.engine.plan import Block, Plan, Producer, Step
 from climdown.errors import InputError
 from climdown.io.in_memory import as_decoded, as_stored, with_labels, without_labels
@@ -47,15 +49,16 @@ def apply_lazily(step: Step, data: Data, selection: Selection | None = None) -> 
     }
     source = as_stored(given.assign({name: derived(own.variable, own) for name, own in inputs.items()}))
     described = Described(source, selection or Selection(), known)
-    plan = step.plan(described)
+    plan = guarded(step.plan(described), described)
 
     result = plan.described(f"climdown.{step.name}()")
     arrays = {name: array for producer in plan.producers for name, array in _arrays(plan, producer, inputs).items()}
     result = result.assign({name: result.variables[name].copy(data=array) for name, array in arrays.items()})
     result = with_labels(as_decoded(result, given), labelled)
-    for name in arrays.keys() & described.fields.keys() & result.variables.keys():
+    fields = described.with_stations().fields
+    for name in arrays.keys() & fields.keys() & result.variables.keys():
         variable = result.variables[name]
-        variable.encoding[_QUANTITY] = _key(name, variable), described.fields[name].quantity
+        variable.encoding[_QUANTITY] = _key(name, variable), fields[name].quantity
     if isinstance(data, xr.Dataset):
         return result
     array = result[data.name or _UNNAMED].assign_attrs(
@@ -127,9 +130,12 @@ class _Literal:
 def _compute(producer: Producer, region: _Literal, keys: _Literal, chunks: list[np.ndarray]) -> Block:
     token = _supplied.set(dict(zip(keys.value, chunks, strict=True)))
     try:
-        return producer.compute(region.value)
+        block = producer.compute(region.value)
     finally:
         _supplied.reset(token)
+    for message in block.warnings:
+        warnings.warn(message, RuntimeWarning, stacklevel=1)
+    return block
 
 
 def _pick(block: Block, name: _Literal) -> np.ndarray:

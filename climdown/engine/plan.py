@@ -6,6 +6,7 @@ import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
@@ -24,10 +25,11 @@ Needs = Mapping[str, Mapping[Hashable, slice]]  # by input variable, the part al
 
 @dataclass(frozen=True)
 class Block:
-    """One finished chunk: the values of each variable, and how well those values conserve the input."""
+    """A finished chunk: each variable's values, how well they conserve the input, and what to warn of."""
 
     values: Mapping[str, np.ndarray]
     residual: Mapping[str, Residual] = field(default_factory=dict)
+    warnings: Sequence[str] = ()
 
 
 @dataclass(frozen=True)
@@ -69,6 +71,7 @@ class Plan:
     the variables that may be rounded to 16 bits. `kept` is the bytes that a process holds beyond that, to share work
     between chunks of the same rows and columns. In a chain, `earlier` are the plans before it, and `given` is what
     the last of those makes. `afterwards` is called once the output is in place, to report on it.
+    `masked` says that some cells are missing at all times although the input has them, as where a reference ends.
     """
 
     operation: str
@@ -83,15 +86,17 @@ class Plan:
     earlier: Sequence[Plan] = ()
     given: Described | None = None
     afterwards: Callable[[], None] | None = None
+    masked: bool = False
 
-    @property
+    @cached_property
     def chunks(self) -> dict[str, tuple[int, ...]]:
+        """The shape of the chunks of each variable that is to be computed."""
         return {name: producer.part(name, producer.chunks) for producer in self.producers for name in producer.names}
 
     def regions(self) -> Iterator[tuple[int, Region]]:
         """Every chunk, with the number of its producer."""
         for number, producer in enumerate(self.producers):
-            for region in producer.regions(self.template[producer.names[0]].shape):
+            for region in producer.regions(self.template.variables[producer.names[0]].shape):
                 yield number, region
 
     def described(self, command: str) -> xr.Dataset:

@@ -82,12 +82,16 @@ class Engine:
         """How many items are in work at once on this machine."""
         return max(self.threads or available_cpus(), self.workers or 1)
 
-    def map(self, function: Callable[[T], R], items: Iterable[T]) -> Generator[R, None, None]:
-        """Results as they come. Only a few items are handed out ahead, so memory does not grow with the job."""
+    def map(self, function: Callable[[T], R], items: Iterable[T], together: int = 1) -> Generator[R, None, None]:
+        """Results as they come. Only a few items are handed out ahead, so memory does not grow with the job.
+
+        On a cluster, runs of `together` items go to one process, where they can share what it keeps.
+        """
         if self.workers and self.scheduler:
             raise InputError("--workers starts a cluster and --scheduler joins one; give only one of them")
-        run = self._on_cluster if self.workers or self.scheduler else self._on_threads
-        return run(function, iter(items))
+        if self.workers or self.scheduler:
+            return self._on_cluster(function, iter(items), together)
+        return self._on_threads(function, iter(items))
 
     def _on_threads(self, function: Callable[[T], R], items: Iterator[T]) -> Generator[R, None, None]:
         pool = ThreadPoolExecutor(self.width)
@@ -100,7 +104,7 @@ class Engine:
         finally:
             pool.shutdown(cancel_futures=True)
 
-    def _on_cluster(self, function: Callable[[T], R], items: Iterator[T]) -> Generator[R, None, None]:
+    def _on_cluster(self, function: Callable[[T], R], items: Iterator[T], together: int) -> Generator[R, None, None]:
         import distributed
 
         with ExitStack() as stack:
@@ -108,16 +112,17 @@ class Engine:
             # A task and not scattered data, so that it is made again when its worker dies.
             shared = client.submit(pickle.loads, pickle.dumps(function), pure=False)
             running = distributed.as_completed(loop=client.loop)
+            runs = iter(lambda: list(itertools.islice(items, together)), [])
 
             def top_up() -> None:
                 wanted = 3 * max(sum(client.nthreads().values()), self.width) - running.count()
-                for item in itertools.islice(items, max(wanted, 0)):
-                    running.add(client.submit(_call, shared, item, pure=False))
+                for run in itertools.islice(runs, max(wanted, 0)):
+                    running.add(client.submit(_call, shared, run, pure=False))
 
             top_up()
             try:
                 for future in running:
-                    yield future.result()
+                    yield from future.result()
                     top_up()
             except distributed.KilledWorker:
                 raise RunError("workers keep dying on one chunk; give them more memory (see --dry-run)") from None
@@ -126,14 +131,18 @@ class Engine:
         import distributed
 
         if self.workers:
-            cluster = distributed.LocalCluster(
-                n_workers=self.workers,
-                threads_per_worker=self.width // self.workers,
-                dashboard_address=None,
-                memory_limit=0,
-                silence_logs=logging.CRITICAL,
-            )
-            return stack.enter_context(distributed.Client(stack.enter_context(cluster), set_as_default=False))
+            try:
+                cluster = distributed.LocalCluster(
+                    n_workers=self.workers,
+                    threads_per_worker=self.width // self.workers,
+                    dashboard_address=None,
+                    memory_limit=0,
+                    silence_logs=logging.CRITICAL,
+                )
+                return stack.enter_context(distributed.Client(stack.enter_context(cluster), set_as_default=False))
+            except (RuntimeError, OSError) as error:
+                cause = error.__cause__ or error
+                raise RunError(f"a worker died while starting ({cause}); use fewer --workers, or --threads") from None
         address = str(self.scheduler)
         if ":" not in address and not Path(address).is_file():
             raise InputError(f"--scheduler {address} is neither an address like tcp://host:8786 nor a scheduler file")
@@ -146,5 +155,5 @@ class Engine:
             ) from None
 
 
-def _call(function: Callable[[T], R], item: T) -> R:
-    return function(item)
+def _call(function: Callable[[T], R], items: list[T]) -> list[R]:
+    return [function(item) for item in items]

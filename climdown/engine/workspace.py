@@ -7,7 +7,7 @@ import json
 import os
 import shutil
 import uuid
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -26,11 +26,13 @@ class Receipt:
     index: int
     checksum: int
     residual: Mapping[str, Residual]
+    warnings: Sequence[str] = ()
 
     def line(self) -> str:
         """As a journal stores it."""
         residual = {name: asdict(part) for name, part in self.residual.items()}
-        return json.dumps({"index": self.index, "checksum": self.checksum, "drift": residual})
+        entry = {"index": self.index, "checksum": self.checksum, "drift": residual}
+        return json.dumps(entry | ({"warnings": self.warnings} if self.warnings else {}))
 
 
 @dataclass(frozen=True)
@@ -78,7 +80,8 @@ class Workspace:
             ) from None
         if stored["format_version"] > FORMAT_VERSION:
             raise InputError(f"the unfinished run in {self.folder} is from a newer climdown; finish it with that one")
-        if changed := [key for key, value in json.loads(json.dumps(job)).items() if stored.get(key) != value]:
+        job = json.loads(json.dumps({"chain": None, **job}))
+        if changed := [key for key, value in job.items() if stored.get(key) != value]:
             raise InputError(
                 f"the {changed[0]} changed since the unfinished run began; restore that, "
                 f"or delete {self.folder} to start afresh"
@@ -108,7 +111,9 @@ class Workspace:
                     with contextlib.suppress(ValueError, KeyError, TypeError):  # a kill may cut the last line short
                         entry = json.loads(line)
                         residual = {name: Residual(**values) for name, values in entry["drift"].items()}
-                        found[entry["index"]] = Receipt(entry["index"], entry["checksum"], residual)
+                        found[entry["index"]] = Receipt(
+                            entry["index"], entry["checksum"], residual, entry.get("warnings", ())
+                        )
         return found
 
     @contextlib.contextmanager

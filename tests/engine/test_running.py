@@ -9,6 +9,7 @@ import threading
 import time
 from pathlib import Path
 
+import dask
 import distributed
 import pytest
 import xarray as xr
@@ -152,3 +153,27 @@ def test_threads_default_to_what_the_job_was_given(tmp_path, monkeypatch):
     assert available_cpus(tmp_path) == 8
     monkeypatch.setenv("SLURM_CPUS_PER_TASK", "3")
     assert available_cpus(tmp_path) == 3
+
+
+@pytest.mark.parametrize("resume", ["", "--resume"])
+def test_an_input_that_is_cut_short_during_the_run_gives_no_output(cli, monkeypatch, resume):
+    dataset(time=range(40)).to_netcdf("in.nc", format="NETCDF3_CLASSIC")
+    write = NetcdfStore.write
+    monkeypatch.setattr(NetcdfStore, "write", lambda *arguments: os.truncate("in.nc", 2000) or write(*arguments))
+    cli.refuses(f"{JOB} -o out.nc {resume}", "in.nc changed while it was being read")
+
+
+@pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs /dev/full")
+@pytest.mark.parametrize("job", [JOB, "models show dfno"])
+def test_a_full_standard_output_gets_one_line(cli, job):
+    dataset().to_netcdf("in.nc")
+    with Path("/dev/full").open("w") as full:
+        done = subprocess.run([sys.executable, "-m", "climdown", *job.split()], stdout=full, stderr=subprocess.PIPE)
+    assert (done.returncode, done.stderr) == (1, b"climdown: cannot write standard output: No space left on device\n")
+
+
+def test_a_worker_that_dies_while_starting_gets_one_line(cli):
+    dataset().to_netcdf("in.nc")
+    with dask.config.set({"distributed.worker.preload": ["import os; os._exit(9)"]}):
+        outcome = cli(f"{JOB} -o out.nc --workers 1", code=1)
+    assert outcome.err.count("\n") == 1 and "a worker died while starting" in outcome.err and not leftovers()

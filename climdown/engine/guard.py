@@ -1,0 +1,95 @@
+"""The last look at every chunk: for gaps where the input has none, and for values that a quantity cannot have."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+import xarray as xr
+
+from climdown.arrays import Region, load
+from climdown.dataset import Described, Field
+from climdown.engine.plan import Block, Plan, Producer
+from climdown.grids.recognition import text
+from climdown.physics.limits import possible_range
+from climdown.variables.timeaxis import time_axis
+
+_MOST_READ = 1 << 25  # values of the input that are read to explain a chunk
+
+
+def guarded(plan: Plan, data: Described) -> Plan:
+    """The same plan, with chunks that carry a warning for each variable that has such a fault."""
+    producers, given = [], data.with_stations().fields
+    for producer in plan.producers:
+        fields = {name: given[name] for name in producer.names if name in given}
+        watched = {name: _Watched.of(field, plan.template) for name, field in fields.items()}
+        producers.append(replace(producer, compute=_Guard(producer, watched, plan.masked)) if watched else producer)
+    return replace(plan, producers=producers)
+
+
+@dataclass(frozen=True)
+class _Watched:
+    """`times` is the output's axis of time, if it has one."""
+
+    field: Field
+    units: str
+    low: float
+    high: float
+    times: int | None
+
+    @classmethod
+    def of(cls, field: Field, template: xr.Dataset) -> _Watched:
+        variable = template.variables[field.name]
+        summed = "sum" in text(variable, "cell_methods") and (axis := time_axis(template, variable))
+        seconds = float(np.diff(axis.bounds).max()) if summed and axis and axis.bounds is not None else None
+        units = text(variable, "units")
+        times = variable.dims.index(field.time.dim) if field.time and field.time.dim in variable.dims else None
+        return cls(field, units, *possible_range(field.quantity, units, seconds), times)
+
+
+@dataclass(frozen=True)
+class _Guard:
+    producer: Producer
+    watched: Mapping[str, _Watched]
+    masked: bool
+
+    def __call__(self, region: Region) -> Block:
+        block = self.producer.compute(region)
+        faults = [
+            fault for name, own in self.watched.items() for fault in self._faults(own, block.values[name], region)
+        ]
+        return replace(block, warnings=(*block.warnings, *faults))
+
+    def _faults(self, own: _Watched, values: np.ndarray, region: Region) -> Iterator[str]:
+        """The input is read only to explain what has been found, so a sound chunk costs two passes over it."""
+        if not values.size or values.dtype.kind != "f":
+            return
+        least, greatest = values.min(), values.max()
+        if gaps := bool(np.isnan(least)):
+            least, greatest = np.fmin.reduce(values, None), np.fmax.reduce(values, None)
+        below = least < own.low - 1e-5 * abs(own.low) or least == -np.inf
+        above = greatest > own.high + 1e-5 * abs(own.high) or greatest == np.inf
+        if not (gaps or below or above):
+            return
+        name, variable = own.field.name, own.field.variable
+        needs = self.producer.needs(region).get(name, {}) if self.producer.needs else {}
+        if variable.isel(needs, missing_dims="ignore").size > _MOST_READ:
+            return
+        given = load(variable.isel(needs, missing_dims="ignore")).astype("f8", copy=False)
+        if gaps and _new_gaps(np.isnan(given), np.isnan(values), own.times, self.masked):
+            yield f"{name} has missing values where the input has none"
+        advice = "which it cannot be; see with `climdown info` what it was taken for, and correct that with --kind"
+        if below and not np.fmin.reduce(given, None) < own.low:
+            yield f"{name} falls below {own.low:g} {own.units} in places, {advice}"
+        if above and not np.fmax.reduce(given, None) > own.high:
+            yield f"{name} exceeds {own.high:g} {own.units} in places, {advice}"
+
+
+def _new_gaps(given: np.ndarray, made: np.ndarray, times: int | None, masked: bool) -> bool:
+    """Where the input has a fixed mask, as of land or sea, the output's must be fixed too."""
+    if not given.any() and not masked:
+        return True
+    if times is None or (len(given) < 2 and given.any()) or (given != given[0]).any():
+        return False
+    return bool((made.any(times) != made.all(times)).any())
