@@ -9,14 +9,13 @@ from climdown.version import __version__
 if TYPE_CHECKING:
     from climdown.api.downscale import downscale
     from climdown.api.interpolate import interpolate
+    from climdown.api.open_dataset import open_dataset
 
-__all__ = ["InputError", "__version__", "downscale", "interpolate"]
-
-_HOMES = {"downscale": "climdown.api.downscale", "interpolate": "climdown.api.interpolate"}
+__all__ = ["InputError", "__version__", "downscale", "interpolate", "open_dataset"]
 
 
 def __getattr__(name: str) -> Any:
     # Imported on first use, so that `climdown --help` pays for neither xarray nor torch.
-    if name in _HOMES:
-        return getattr(import_module(_HOMES[name]), name)
+    if name in (*__all__, "adjust", "sample"):
+        return getattr(import_module(f"climdown.api.{name}"), name)
     raise AttributeError(f"module 'climdown' has no attribute {name!r}")

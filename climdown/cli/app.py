@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import gc
+import importlib.util
 import os
 import signal
 import sys
@@ -18,13 +20,14 @@ from climdown.cli import (
     evaluate,
     info,
     interpolate,
+    job,
     models,
     plot,
     research,
     terminal,
     train,
 )
-from climdown.errors import InputError, RunError
+from climdown.errors import DISK_FULL, InputError, RunError
 from climdown.version import __version__
 
 _ALLOCATIONS_BETWEEN_COLLECTIONS = 20_000
@@ -48,6 +51,10 @@ for _command in (
     research.assimilate,
 ):
     app.command()(_command)
+for _name in ("adjust", "sample", "terrain"):
+    if importlib.util.find_spec(f"climdown.cli.{_name}"):
+        app.command()(getattr(importlib.import_module(f"climdown.cli.{_name}"), _name))
+app.command("run")(job.run)
 app.add_typer(research.app, name="simulate")
 app.add_typer(models.app, name="models")
 
@@ -73,19 +80,24 @@ def run(arguments: Sequence[str]) -> int:
     arguments = _spread_values(arguments)
     try:
         with terminal.messages():
-            return int(app(arguments, prog_name="climdown", standalone_mode=False, obj=arguments) or 0)
+            code = int(app(arguments, prog_name="climdown", standalone_mode=False, obj=arguments) or 0)
+        sys.stdout.flush()
+        return code
     except (InputError, RunError) as error:
         return _fail(str(error), 2 if isinstance(error, InputError) else 1)
     except Stopped as stop:
         return _fail(f"stopped by {signal.Signals(stop.args[0]).name}", 128 + stop.args[0])
     except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        _drop_standard_output()
         return 1
     except MemoryError:
         return _fail("out of memory; use fewer --threads, or cut the input with --var or --bbox", 1)
     except Exception as error:
         if hasattr(error, "format_message"):  # the parser's own, whose class differs between versions of typer
             return _fail(f"{error.format_message().rstrip('.')}; see --help", 2)
+        if isinstance(error, OSError) and error.errno in DISK_FULL:
+            _drop_standard_output()
+            return _fail(f"cannot write {error.filename or 'standard output'}: {error.strerror}", 1)
         if os.environ.get("CLIMDOWN_DEBUG"):
             raise
         return _fail(f"{type(error).__name__}: {error} (set CLIMDOWN_DEBUG=1 for a traceback)", 1)
@@ -106,18 +118,25 @@ def _stop(number: int, _: FrameType | None) -> None:
     raise Stopped(number)
 
 
+def _drop_standard_output() -> None:
+    """Or Python would try again to write it at exit, and print that failure."""
+    with contextlib.suppress(OSError, ValueError):
+        if sys.stdout is sys.__stdout__:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
 def _fail(message: str, code: int) -> int:
     print(f"climdown: {' '.join(message.split())}", file=sys.stderr)
     return code
 
 
 def _spread_values(arguments: Sequence[str]) -> list[str]:
-    """`--at A B` as `--at A --at B`, and so for `--coarse`: the parser has no options that take a list."""
+    """`--at A B` as `--at A --at B`, and so for the other lists: the parser has no options that take a list."""
     result: list[str] = []
     listing = None
     for argument in arguments:
         if argument.startswith("-"):
-            listing = argument if argument in ("--at", "--coarse") else None
+            listing = argument if argument in ("--at", "--coarse", "--reference", "--historical") else None
         elif listing and result[-1] != listing:
             if listing == "--at" and os.path.exists(argument):  # noqa: PTH110 - any text may stand here
                 listing = None
