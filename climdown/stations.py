@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
 
@@ -95,7 +95,7 @@ def as_grid(ds: xr.Dataset) -> xr.Dataset:
     return ds
 
 
-def find_stations(ds: xr.Dataset) -> dict[str, Grid]:
+def find_stations(ds: xr.Dataset) -> Mapping[str, Stations]:
     """The stations of each series of a dataset from `as_grid`. All share one object."""
     series = {str(name): v for name, v in ds.data_vars.variables.items() if COLUMN in v.dims}
     dim = str(next(iter(series.values())).dims[-2])
