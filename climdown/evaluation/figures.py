@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from matplotlib.dates import ConciseDateFormatter
 from matplotlib.figure import Figure
 
 from climdown.evaluation.scoring import Result
@@ -14,14 +15,20 @@ from climdown.evaluation.sweeps import Sweep
 from climdown.grids.grid import Grid
 
 Panel = tuple[Grid, np.ndarray]
+Line = tuple[np.ndarray, np.ndarray]  # times, and values of (time, layer)
 _LARGEST_SIDE = 1600
 
 
 def maps(
-    panels: Mapping[str, Panel], label: str, signed: bool = False, columns: int = 3, shared: bool = True
+    panels: Mapping[str, Panel],
+    label: str,
+    signed: bool = False,
+    columns: int = 3,
+    shared: bool = True,
+    frame: Grid | None = None,
 ) -> Figure:
-    """Side by side on one colour scale, and with `shared` axes if their coordinates are alike."""
-    grid = next(iter(panels.values()))[0]
+    """Side by side on one colour scale, with `shared` axes if their coordinates are alike, and cut to `frame`."""
+    grid = frame or next(iter(panels.values()))[0]
     columns = min(columns, len(panels))
     rows, shape = math.ceil(len(panels) / columns), float(np.clip(_extent_ratio(grid), 0.4, 1.4))
     figure = Figure((11, rows * (9.5 / columns * shape + 0.5)), layout="constrained")
@@ -37,12 +44,34 @@ def maps(
         stride = math.ceil(max(field.shape) / _LARGEST_SIDE)
         y, x = (np.r_[edges[:-1:stride], edges[-1]] for edges in (own.y_edges, own.x.edges))
         image = axis.pcolormesh(x, y, field[::stride, ::stride], rasterized=True, **colours)
+        if frame is not None:
+            axis.set(xlim=sorted(frame.x.edges[[0, -1]]), ylim=sorted(frame.y_edges[[0, -1]]))
         axis.set_title(title, fontsize=10, parse_math=False)
         axis.set_facecolor("0.88")
         axis.tick_params(labelsize=8)
     for axis in axes[len(panels) :]:
         axis.set_visible(False)
     figure.colorbar(image, ax=list(axes), shrink=0.8).set_label(label, parse_math=False)
+    return figure
+
+
+def series(panels: Mapping[str, Mapping[str, Line]], label: str) -> Figure:
+    """A panel for each station. Its first series is in colour and others are grey; each layer has a line."""
+    figure = Figure((11, 1.7 * len(panels) + 0.9), layout="constrained")
+    axes = figure.subplots(len(panels), squeeze=False, sharex=True).ravel()
+    for axis, (title, lines) in zip(axes, panels.items(), strict=True):
+        for number, (name, (times, values)) in enumerate(lines.items()):
+            look: dict[str, Any] = {"color": "0.55", "zorder": 1} if number else {"color": "C0"}
+            marker = "." if len(times) < 100 else None
+            drawn = axis.plot(times, values, marker=marker, linewidth=1, alpha=values.shape[1] ** -0.3, **look)
+            drawn[0].set_label(name)
+        if times.dtype.kind == "M":
+            axis.xaxis.set_major_formatter(ConciseDateFormatter(axis.xaxis.get_major_locator()))
+        axis.set_title(title, fontsize=10, loc="left", parse_math=False)
+        axis.tick_params(labelsize=8)
+    if len(next(iter(panels.values()))) > 1:
+        figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper right", ncols=2, frameon=False)
+    figure.supylabel(label, fontsize=10, parse_math=False)
     return figure
 
 

@@ -62,7 +62,7 @@ class _Table:
         if axes:  # variables with times of their own share one column of all the times
             first = next(iter(axes.values()))
             self.dims.append(first.dim)
-            self.labels["time"] = _dates(times, first.units) if first.dated else _numbers(first.units.numbers(times))
+            self.labels["time"] = iso_dates(times, first.units) if first.dated else _numbers(first.units.numbers(times))
         elif stamps := _only_time(ds, own):
             self.dims.append("time")
             self.labels["time"] = stamps
@@ -141,7 +141,7 @@ def _only_time(ds: xr.Dataset, variables: dict[str, xr.Variable]) -> list[str] |
 def _labels(ds: xr.Dataset, name: Hashable) -> list[str]:
     variable = ds[name].variable
     if units := TimeUnits.of(variable):
-        return _dates(units.seconds(variable.values.ravel()), units)
+        return iso_dates(units.seconds(variable.values.ravel()), units)
     return _numbers(variable.values) if variable.dtype.kind in "fiu" else [_cell(own) for own in _texts(variable)]
 
 
@@ -149,7 +149,7 @@ def _texts(variable: xr.Variable) -> list[str]:
     return [v.decode(errors="replace") if isinstance(v, bytes) else str(v) for v in variable.values.tolist()]
 
 
-def _dates(seconds: np.ndarray, units: TimeUnits) -> list[str]:
+def iso_dates(seconds: np.ndarray, units: TimeUnits) -> list[str]:
     """ISO 8601, in the file's own calendar: 2051-02-30T12:00:00."""
     days, within = np.divmod(np.round(seconds).astype("i8"), 86400)
     distinct, which = np.unique(days, return_inverse=True)
