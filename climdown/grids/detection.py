@@ -13,7 +13,7 @@ import xarray as xr
 
 from climdown.errors import InputError
 from climdown.grids.grid import Axis, Curvilinear, Geographic, Grid, Projected, unit_vectors
-from climdown.grids.recognition import Role, bounds_names, referenced, role_of, role_of_name, text
+from climdown.grids.recognition import Role, bounds_names, grid_mappings, referenced, role_of, role_of_name, text
 
 _log = logging.getLogger(__name__)
 _METRES = {"km": 1e3, "kilometer": 1e3, "kilometre": 1e3, "m": 1.0, "meter": 1.0, "metre": 1.0}
@@ -77,7 +77,10 @@ def _build(ds: xr.Dataset, variable: xr.Variable, dims: tuple[str, str], roles: 
         coordinate({dims[1]}, Role.LONGITUDE, Role.X),
     )
     lat_name, lon_name = coordinate(set(dims), Role.LATITUDE), coordinate(set(dims), Role.LONGITUDE)
-    mapping = next((n for n in referenced(variable, "grid_mapping") if n in ds.variables), None)
+    mapping = _mapping_of(ds, variable, {y_name, x_name} - {None} or {lat_name, lon_name})
+    if mapping is None and not lat_name and y_name and roles[y_name] is Role.Y:  # only another variable may name it
+        others = (v for v in ds.data_vars.variables.values() if set(dims) <= set(v.dims))
+        mapping = next(filter(None, (_mapping_of(ds, v, {y_name, x_name}) for v in others)), None)
     projection = _projection(ds, mapping, x_name) if y_name and x_name and mapping else None
     geographic = bool(y_name and x_name) and projection is None and _in_degrees(ds, y_name, x_name, mapping, roles)
     angular = geographic or (projection is not None and projection.crs.is_geographic)
@@ -99,6 +102,12 @@ def _build(ds: xr.Dataset, variable: xr.Variable, dims: tuple[str, str], roles: 
             return grid
         _log.warning("grid mapping %s disagrees with %s and %s, which are trusted", mapping, lat_name, lon_name)
     return _curvilinear(grid, points[:, : len(x)])
+
+
+def _mapping_of(ds: xr.Dataset, variable: xr.Variable, axes: set[str | None]) -> str | None:
+    """The grid mapping that is stated for those coordinates, or for none in particular."""
+    mappings = grid_mappings(variable)
+    return next((n for n, own in mappings.items() if n in ds.variables and (not own or axes & set(own))), None)
 
 
 def _in_degrees(ds: xr.Dataset, y: str | None, x: str | None, mapping: str | None, roles: dict[str, Role]) -> bool:
@@ -125,7 +134,9 @@ def _projection(ds: xr.Dataset, mapping: str, x_name: str) -> Projected | None:
     if units in ("rad", "radian"):  # the scan angles of a geostationary satellite
         return Projected(crs, float(ds[mapping].attrs.get("perspective_point_height", 1)))
     metres = crs.axis_info[0].unit_conversion_factor
-    return Projected(crs, _METRES.get(units, metres) / metres)
+    multiple = re.fullmatch(r"(\d+\.?\d*) *(\w+)", units)  # as in `100 km`
+    count, units = (float(multiple[1]), multiple[2]) if multiple and multiple[2] in _METRES else (1.0, units)
+    return Projected(crs, count * _METRES.get(units, metres) / metres)
 
 
 def _axis(ds: xr.Dataset, dim: str, name: str | None, latitude: bool = False, longitude: bool = False) -> Axis:

@@ -66,6 +66,14 @@ def referenced(variable: xr.Variable, *attributes: str) -> list[str]:
     return [word.rstrip(":") for attribute in attributes for word in text(variable, attribute).split()]
 
 
+def grid_mappings(variable: xr.Variable) -> dict[str, list[str]]:
+    """Each grid mapping of a variable, with the coordinates that CF's long form (`crs: x y`) gives it."""
+    words = text(variable, "grid_mapping")
+    if ":" not in words:
+        return {name: [] for name in words.split()}
+    return {name: listed.split() for name, listed in re.findall(r"([^\s:]+)\s*:(.*?)(?=[^\s:]+\s*:|$)", words, re.S)}
+
+
 def bounds_names(ds: xr.Dataset) -> set[str]:
     """Variables that hold the edges of another."""
     named = {name for v in ds.variables.values() for name in referenced(v, "bounds", "climatology", "edges")}

@@ -15,6 +15,7 @@ from torch import nn
 from climdown.errors import InputError
 from climdown.io.checkpoints import Checkpoint
 from climdown.models.architectures import find_architecture
+from climdown.models.devices import settle
 
 _loaded: dict[tuple[str, torch.device], Any] = {}
 _loading = threading.Lock()
@@ -33,8 +34,10 @@ def load_network(checkpoint: Checkpoint, device: torch.device) -> Any:
     with _loading, torch.inference_mode(False):
         if (checkpoint.checksum, device) not in _loaded:
             network = build_network(checkpoint.header.architecture, checkpoint.header.config)
-            load_weights(network, checkpoint)
-            _loaded[checkpoint.checksum, device] = network.to(device).eval().requires_grad_(False)
+            _copy_weights(network, checkpoint, _whole_weights(checkpoint, network))
+            network = network.to(device).eval().requires_grad_(False)
+            settle(device)
+            _loaded[checkpoint.checksum, device] = network
         return _loaded[checkpoint.checksum, device]
 
 
@@ -43,7 +46,31 @@ def load_weights(network: nn.Module, checkpoint: Checkpoint, afresh: tuple[str, 
 
     Weights whose names begin with one of `afresh` are left as they are.
     """
-    stored = checkpoint.tensors()
+    with torch.random.fork_rng(devices=[]):
+        own = build_network(checkpoint.header.architecture, checkpoint.header.config)
+    _copy_weights(network, checkpoint, _whole_weights(checkpoint, own), afresh)
+
+
+def _whole_weights(checkpoint: Checkpoint, network: nn.Module) -> dict[str, np.ndarray]:
+    """The checkpoint's tensors, if they are just those of the network that its own settings describe."""
+    stored, expected = checkpoint.tensors(), network.state_dict()
+    faults = [f"it lacks the tensor {name}" for name in expected if name not in stored]
+    for name, weights in stored.items():
+        if name not in expected:  # names with a slash are data that are kept beside the weights
+            faults += [f"its network has no place for the tensor {name}"] * ("/" not in name)
+        elif weights.shape != (shape := tuple(expected[name].shape)):
+            faults.append(f"its tensor {name} has the shape {weights.shape}, not {shape}")
+        elif not np.isfinite(weights).all():
+            faults.append(f"its tensor {name} is not finite")
+    if faults:
+        more = f", and {len(faults) - 1} more do not fit" if faults[1:] else ""
+        raise InputError(f"{checkpoint.path} is damaged: {faults[0]}{more}; copy or train it again")
+    return stored
+
+
+def _copy_weights(
+    network: nn.Module, checkpoint: Checkpoint, stored: Mapping[str, np.ndarray], afresh: tuple[str, ...] = ()
+) -> None:
     for name, tensor in network.state_dict().items():
         if name.startswith(afresh):
             continue

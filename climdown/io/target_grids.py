@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -18,8 +19,9 @@ from climdown.io.netcdf import check_sizes
 from climdown.io.reading import input_paths, open_input
 
 _GEOMETRY = re.compile(
-    r"grid(type|size)|datatype|numlpe|np|scanningmode|nvertex|uuid|grid_mapping|[xy](size|name|dimname|longname|units|first|inc|vals|bounds)"
+    r"grid(type|size)|datatype|numlpe|np|scanningmode|nvertex|uuid|grid_mapping|[xy](size|name|dimname|longname|units|first|last|inc|vals|bounds)"
 )
+_MOST_GAUSSIAN_ROWS = 20_000
 
 
 def read_target(like: str | Path | xr.Dataset) -> tuple[xr.Dataset, Grid]:
@@ -61,19 +63,59 @@ def map_target(
 
 
 def named_grid(name: str | Path) -> dict[str, str] | None:
-    """The description of CDO's global grids `r360x180` and `global_0.5`, unless a file has that name."""
-    match = re.fullmatch(r"r([1-9]\d{0,8})x([2-9]|[1-9]\d{1,8})|global_(\d{0,2}\.?\d{1,9})", str(name))
-    if not match or Path(name).exists() or not float(match[3] or 1):
-        return None
-    if match[3]:
-        step = float(match[3])
-        x, y = ((round(span / step), (step - span) / 2, step) for span in (360, 180))
-    else:
+    """The description of a global grid that CDO knows by name, unless a file has that name.
+
+    Those are `r360x180` or `r360/180`, `global_0.5`, and the Gaussian `F128`, `n128`, `t255grid` and `tl255grid`.
+    """
+    word = str(name).lower()
+    if match := re.fullmatch(r"r([1-9]\d{0,8})[x/_]([2-9]|[1-9]\d{1,8})", word):
         columns, rows = int(match[1]), int(match[2])
-        x = columns, 0, 360 / columns
         y = (rows, -90, 180 / (rows - 1)) if rows % 2 else (rows, 90 / rows - 90, 180 / rows)
+        keys = _lonlat((columns, 0, 360 / columns), y)
+    elif (match := re.fullmatch(r"global_(\d{0,2}\.?\d{1,9})", word)) and (step := float(match[1])):
+        keys = _lonlat(*((round(span / step), (step - span) / 2, step) for span in (360, 180)))
+    elif match := re.fullmatch(r"[fn]([1-9]\d{0,3})", word):
+        keys = {"gridtype": "gaussian", "xsize": str(4 * int(match[1])), "ysize": str(2 * int(match[1]))}
+    elif match := re.fullmatch(r"t([lc]?)([1-9]\d{0,3})grid", word):
+        rows = 2 * math.ceil(({"l": 2, "": 3, "c": 4}[match[1]] * int(match[2]) + 1) / 4)  # linear, quadratic, cubic
+        keys = {"gridtype": "gaussian", "xsize": str(2 * rows + 16 * (match[1] == "c")), "ysize": str(rows)}
+    else:
+        return None
+    return None if Path(name).exists() else keys
+
+
+def _lonlat(x: tuple[float, ...], y: tuple[float, ...]) -> dict[str, str]:
     keys = "xsize", "xfirst", "xinc", "ysize", "yfirst", "yinc"
     return {"gridtype": "lonlat", **dict(zip(keys, map(str, (*x, *y)), strict=True))}
+
+
+def _axis_values(keys: dict[str, str], letter: str, size: int) -> np.ndarray:
+    """As CDO has it, a global grid need not state its longitudes, nor a Gaussian one its latitudes."""
+    form = keys["gridtype"].lower()
+    if f"{letter}vals" in keys:
+        return _numbers(keys[f"{letter}vals"])
+    if form == "gaussian" and letter == "y":
+        return _gaussian_latitudes(keys, size)
+    if form == "gaussian" or (form == "lonlat" and letter == "x" and not {"xfirst", "xinc"} & keys.keys()):
+        keys = {"xfirst": "0", "xinc": str(360 / size)} | keys
+    if f"{letter}inc" not in keys and f"{letter}last" in keys:
+        return np.linspace(float(keys[f"{letter}first"]), float(keys[f"{letter}last"]), size)
+    return float(keys[f"{letter}first"]) + float(keys[f"{letter}inc"]) * np.arange(size)
+
+
+def _gaussian_latitudes(keys: dict[str, str], size: int) -> np.ndarray:
+    """North to south, unless `yfirst` says otherwise. With `numLPE` they may be some rows of the globe's."""
+    from scipy.special import roots_legendre
+
+    rows = 2 * int(keys.get("numlpe", keys.get("np", 0))) or size
+    if not size <= rows <= _MOST_GAUSSIAN_ROWS:
+        raise ValueError(f"a Gaussian grid has from ysize to {_MOST_GAUSSIAN_ROWS:,} rows between the poles")
+    latitudes = np.rad2deg(np.arcsin(roots_legendre(rows)[0]))[::-1]
+    first = float(keys["yfirst"] if size < rows else keys.get("yfirst", 90))
+    northward = first < 0 if size == rows else float(keys.get("ylast", first + float(keys.get("yinc", 0)))) > first
+    latitudes = latitudes[::-1] if northward else latitudes
+    start = int(np.abs(latitudes - first).argmin()) if size < rows else 0
+    return np.asarray(latitudes[start : start + size])
 
 
 def _is_description(path: Path) -> bool:
@@ -103,10 +145,7 @@ def _from_keys(keys: dict[str, str], path: Path) -> xr.Dataset:
         for letter, size, name, units in zip(
             "yx", shape, ("lat", "lon"), ("degrees_north", "degrees_east"), strict=True
         ):
-            if f"{letter}vals" in keys:
-                values = _numbers(keys[f"{letter}vals"])
-            else:
-                values = float(keys[f"{letter}first"]) + float(keys[f"{letter}inc"]) * np.arange(size)
+            values = _axis_values(keys, letter, size)
             if form == "curvilinear":
                 ds[name] = ("y", "x"), values.reshape(shape), {"units": units}
                 continue
@@ -129,7 +168,7 @@ def _from_keys(keys: dict[str, str], path: Path) -> xr.Dataset:
             ds[name] = name, values.reshape(size), attrs
     except KeyError as key:
         raise InputError(f"the grid description {path} lacks {key}") from None
-    except ValueError as error:
+    except (ValueError, ZeroDivisionError) as error:
         raise InputError(f"the grid description {path} cannot be read: {error}") from None
     if form == "projection":
         ds["crs"] = (), np.int32(0), _mapping({k: v for k, v in keys.items() if not _GEOMETRY.fullmatch(k)})
@@ -140,7 +179,10 @@ def _mapping(keys: dict[str, str]) -> dict[str, object]:
     if "proj_params" in keys:
         import pyproj
 
-        return {"grid_mapping_name": "unknown"} | pyproj.CRS(keys["proj_params"]).to_cf()
+        try:
+            return {"grid_mapping_name": "unknown"} | pyproj.CRS(keys["proj_params"]).to_cf()
+        except pyproj.exceptions.CRSError:
+            raise InputError(f"the grid description's proj_params are no projection: {keys['proj_params']}") from None
     numeric = {key: _numbers(value) for key, value in keys.items() if re.fullmatch(r"[-+\d.eEf,\s]+", value)}
     return {**keys, **{key: values[0] if len(values) == 1 else values for key, values in numeric.items()}}
 

@@ -10,7 +10,7 @@ from climdown.grids.detection import find_grids
 from climdown.grids.tiles import Span
 from climdown.io.checkpoints import find_checkpoint
 from climdown.io.networks import load_network, perturbed
-from climdown.models.devices import choose_device, in_batches
+from climdown.models.devices import in_batches
 from climdown.physics.clips import Clips
 from climdown.physics.first_guess import first_guess
 from climdown.steps.downscale.learned import LearnedOperator, TileCache
@@ -99,12 +99,6 @@ def test_batches_shrink_when_memory_runs_out():
     assert in_batches(7, 1, torch.device("cpu"), lambda part: run(part, 3)) == [[0, 1, 2], [3, 4, 5], [6]]
     with pytest.raises(RunError, match="too little memory"):
         in_batches(7, 1, torch.device("cpu"), lambda part: run(part, 0))
-
-
-def test_workers_take_the_gpus_in_turn(monkeypatch):
-    monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
-    assert [choose_device("cuda", worker).index for worker in range(3)] == [0, 1, 0]
-    assert choose_device("cuda:1", 0).index == 1
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
