@@ -9,18 +9,23 @@ import logging
 import math
 import os
 import pickle
+import platform
 import sys
+import threading
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
 from contextlib import ExitStack
+from contextvars import ContextVar
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from pathlib import Path
 from typing import Any, TypeVar
 
 from climdown.errors import InputError, RunError
 
 _CGROUP = Path("/sys/fs/cgroup")
+_elsewhere = ContextVar("elsewhere", default=False)
+_seating = threading.Lock()
 T = TypeVar("T")
 R = TypeVar("R")
 
@@ -59,14 +64,56 @@ def tune_process(math_threads: int) -> None:
 
 
 def worker_index() -> int:
-    """The number of this process in a local dask cluster, or 0. It picks the worker's GPU."""
+    """The number of this process among the dask workers on its machine, or 0. It picks the worker's GPU."""
     if "distributed" not in sys.modules:
         return 0
     try:
-        name = sys.modules["distributed"].get_worker().name
+        worker = sys.modules["distributed"].get_worker()
     except ValueError:
         return 0
-    return name if isinstance(name, int) else 0
+    if "dask_cuda" in sys.modules:  # which puts each worker's own GPU first
+        return 0
+    if isinstance(worker.name, int):
+        return worker.name
+    with _seating:
+        return _take_seat(Path(worker.local_directory).parent, worker.id)
+
+
+@cache
+def _take_seat(folder: Path, worker: str) -> int:
+    """The least number that no other living worker of this machine holds a lock on. It is held until the end."""
+    with contextlib.suppress(OSError, ImportError):  # no locks here
+        import fcntl
+
+        for number in itertools.count():
+            file = os.open(folder / f"climdown-{platform.node()}-{number}.seat", os.O_CREAT | os.O_RDWR, 0o600)
+            try:
+                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                return number
+            except BlockingIOError:
+                os.close(file)
+    return 0
+
+
+def require_device(name: str) -> None:
+    """Refuse a `--device` that cannot be had. On a cluster elsewhere that is for each worker to tell."""
+    from climdown.models.devices import check_device_name, choose_device
+
+    if _elsewhere.get() or _has_remote_client():
+        check_device_name(name)
+    else:
+        choose_device(name)
+
+
+def _has_remote_client() -> bool:
+    """Whether dask arrays would be computed on a cluster that this process did not start on its own machine."""
+    distributed = sys.modules.get("distributed")
+    try:
+        return distributed is not None and not isinstance(
+            distributed.default_client().cluster, distributed.LocalCluster
+        )
+    except ValueError:
+        return False
 
 
 @dataclass(frozen=True)
@@ -81,6 +128,15 @@ class Engine:
     def width(self) -> int:
         """How many items are in work at once on this machine."""
         return max(self.threads or available_cpus(), self.workers or 1)
+
+    @contextlib.contextmanager
+    def planning(self) -> Iterator[None]:
+        """For making the plans that this engine will run: with a scheduler, this machine need have no GPU."""
+        token = _elsewhere.set(self.scheduler is not None)
+        try:
+            yield
+        finally:
+            _elsewhere.reset(token)
 
     def map(self, function: Callable[[T], R], items: Iterable[T], together: int = 1) -> Generator[R, None, None]:
         """Results as they come. Only a few items are handed out ahead, so memory does not grow with the job.

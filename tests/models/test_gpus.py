@@ -1,13 +1,16 @@
 """The choices of the CUDA path, against stand-ins for torch.cuda. No kernel runs here."""
 
 import contextlib
+import sys
 import threading
 import weakref
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import pytest
 import torch
 
+from climdown.engine.workers import Engine, require_device, worker_index
 from climdown.errors import InputError
 from climdown.models import devices
 from climdown.models.devices import THREADS_PER_GPU, choose_device, constant, inference
@@ -136,3 +139,24 @@ def test_workers_take_the_usable_gpus_in_turn(monkeypatch):
     for name, cause in (("cuda:1", "sm_61"), ("cuda:3", "finds 3")):
         with pytest.raises(InputError, match=cause):
             choose_device(name)
+
+
+def test_each_worker_of_a_machine_has_a_number_of_its_own(monkeypatch, tmp_path):
+    def index(name):
+        worker = SimpleNamespace(name=name, id=f"Worker-{name}", local_directory=tmp_path / f"worker-{name}")
+        monkeypatch.setitem(sys.modules, "distributed", SimpleNamespace(get_worker=lambda: worker))
+        return worker_index()
+
+    assert [index(name) for name in ("SLURMCluster-4", "SLURMCluster-8", "SLURMCluster-4", 3)] == [0, 1, 0, 3]
+    monkeypatch.setitem(sys.modules, "dask_cuda", SimpleNamespace())
+    assert index(3) == 0
+
+
+def test_a_login_node_needs_no_gpu(monkeypatch):
+    Cuda(monkeypatch, [])
+    with Engine(scheduler="cluster.json").planning():
+        require_device("cuda")
+        with pytest.raises(InputError, match="unknown device"):
+            require_device("gpu")
+    with Engine(workers=2).planning(), pytest.raises(InputError, match="finds 0"):
+        require_device("cuda")
