@@ -1,0 +1,1 @@
+"""Removing a climate model's bias, and keeping its change."""
