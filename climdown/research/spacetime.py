@@ -12,6 +12,7 @@ import xarray as xr
 from climdown.arrays import Region, load
 from climdown.dataset import Described, Field, Selection, even_step
 from climdown.engine.plan import Block, Plan, Producer
+from climdown.engine.workers import require_device
 from climdown.errors import InputError
 from climdown.grids.detection import find_grids, wraps
 from climdown.grids.grid import Grid, shares
@@ -85,8 +86,6 @@ def _plan(data: Described, request: Downscale, time_factor: int) -> Plan:
 
 
 def _clip_model(ds: xr.Dataset, selection: Selection, request: Downscale) -> Checkpoint:
-    from climdown.models.devices import choose_device
-
     checkpoint = find_checkpoint(request.model, "downscale")
     if find_architecture(checkpoint.header.architecture).role is not Role.CLIP:
         raise InputError(
@@ -99,7 +98,7 @@ def _clip_model(ds: xr.Dataset, selection: Selection, request: Downscale) -> Che
         raise InputError(f"{checkpoint.name} takes {', '.join(needed)} together, by name, and was given {given}")
     if request.ensemble.textured:
         raise InputError(f"the members of {checkpoint.name} need --obs-noise or --weight-noise")
-    choose_device(request.device)
+    require_device(request.device)
     checkpoint.tensors()  # damaged weights are refused before anything is written
     return checkpoint
 

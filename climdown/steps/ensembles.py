@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import math
 import zlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -99,4 +100,35 @@ class Ensemble:
                 block = np.random.default_rng(key).standard_normal((_BLOCK, _BLOCK), "f4")
                 down, along = np.nonzero(rows // _BLOCK == i)[0], np.nonzero(columns // _BLOCK == j)[0]
                 result[np.ix_(down, along)] = block[np.ix_(rows[down] % _BLOCK, columns[along] % _BLOCK)]
+        return result
+
+    def lasting_noise(
+        self,
+        stream: str,
+        members: Sequence[int] | np.ndarray,
+        layers: Sequence[Layer],
+        rows: np.ndarray,
+        columns: np.ndarray,
+        memory: Mapping[float, float],
+    ) -> np.ndarray:
+        """(layers, rows, columns) of unit noise that is white in space, and changes smoothly with the layers' times.
+
+        `memory` splits the variance into shares, by the seconds in which each is renewed. Each share turns from one
+        draw to the next at fixed times of the calendar, so a layer's noise depends on no other layer or file.
+        """
+
+        @lru_cache(4 * len(memory))
+        def draw(member: int, number: int, period: float, count: int) -> np.ndarray:
+            return self.noise(f"{stream} {period:.0f}", member, Layer(number, count), rows, columns)
+
+        result = np.zeros((len(layers), len(rows), len(columns)), "f4")
+        for i in sorted(range(len(layers)), key=lambda i: (members[i], layers[i].number)):  # so that draws are reused
+            member, layer = members[i], layers[i]
+            if layer.seconds is None:
+                result[i] = self.noise(stream, member, layer, rows, columns)
+                continue
+            for period, share in memory.items():
+                count, turn = divmod(layer.seconds / period, 1)
+                for later, weight in enumerate((math.cos(turn * math.pi / 2), math.sin(turn * math.pi / 2))):
+                    result[i] += math.sqrt(share) * weight * draw(member, layer.number, period, int(count) + later)
         return result

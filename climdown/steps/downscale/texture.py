@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Iterable, Iterator, Mapping
 from functools import cache
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,54 +15,112 @@ from torch import Tensor
 
 from climdown.grids.grid import Grid
 from climdown.grids.tiles import join_cells, split_cells
+from climdown.models.constraints import cell_mean, multiplicative
 from climdown.models.devices import to_device
 from climdown.models.dfno import SPREAD_FACTOR, finest_scale
 from climdown.models.predictors import interpolate
 from climdown.models.splines import SPLINE_REACH, Factor
 from climdown.steps.downscale.operators import Tile, plain_detail
 from climdown.steps.ensembles import Ensemble
+from climdown.variables.calendars import HOUR
+from climdown.variables.quantity import Family
 
 _WIDTHS = (0.4, 0.28, 0.2, 0.12)  # coarse cells: correlation lengths, from smooth to rough
 _STRENGTH = 0.92  # errors have heavier tails than the noise, and then a narrower ensemble has the best CRPS
 _CALM = 0.85  # errors also have less power in the finest octave than a noise of the same roughness
 _MARGIN = SPLINE_REACH + 4
+# Shares of the variance, by the seconds in which each is renewed, as the network's errors have them in hourly data.
+# None divides an hour or a day, so that no time of day has more memory than another.
+_MEMORY = {3.7 * HOUR: 0.7, 37 * HOUR: 0.3}
+_RAIN_MEMORY = {0.83 * HOUR: 0.85, 9.1 * HOUR: 0.15}
+_RAIN_ROUNDS, _RAIN_GAIN = 4, 1.5  # of the correction that restores the means; a spline passes on only part of each
 
 
-def with_texture(
+def add_texture(
     detail: Tensor,
     spread: Tensor,
+    constraint: str,
     ensemble: Ensemble,
     tile: Tile,
     part: slice,
     factor: Factor,
     fine: Grid,
     revision: int,
-) -> Tensor:
-    """The network's `detail`, (layers, rows, columns, parts), as the members `tile.members[part]` have it."""
-    return detail + texture(ensemble, tile, part, spread, factor, fine)
+) -> tuple[Tensor, str]:
+    """The detail of the members `tile.members[part]`, and the constraint that is to follow in place of the model's.
+
+    `detail` is the network's, (layers, rows, columns, parts), and `spread` the error that it expects, in all and
+    at the finest scale, (layers, 2, rows, columns). Both are in the variable's units.
+    """
+    rain = revision >= 2 and tile.quantity.family is Family.PRECIPITATION and tile.quantity.lower == 0
+    noises = _noises(ensemble, tile, part, factor, fine, _RAIN_MEMORY if rain else _MEMORY, spread.device)
+    roughness = spread[:, 1] / spread[:, 0].clamp_min(1e-37)  # a smaller floor is flushed to zero
+    if not rain or constraint not in ("softmax", "multiplicative"):
+        return detail + _mixed(noises, _STRENGTH * spread[:, 0], _CALM * roughness, factor), constraint
+
+    # The network states its spread at one factor, and rain goes on varying at every smaller scale.
+    finer = min(math.sqrt(math.prod(factor)) / SPREAD_FACTOR, 4)
+    coarse, share = to_device(tile.coarse[part], detail.device), to_device(tile.share, detail.device)
+    amount = coarse.nan_to_num(0.0).clamp_min(0)
+    size = (amount[..., 0] + spread[:, 0]).sqrt() - amount[..., 0].sqrt()
+    root = (amount + detail).clamp_min(0).sqrt()
+    root += _mixed(noises, finer**0.45 * size, 0.8 * finer**0.25 * roughness, factor)
+    return _rain(root, coarse, share, factor), "multiplicative"  # softmax would leave no cell dry
 
 
-def texture(ensemble: Ensemble, tile: Tile, part: slice, spread: Tensor, factor: Factor, fine: Grid) -> Tensor:
-    """(layers, rows, columns, parts), with no mean in any coarse cell."""
+def with_texture(detail: Tensor, spread: Tensor, *arguments: Any) -> Tensor:
+    """The first result of `add_texture`."""
+    return add_texture(detail, spread, "softmax", *arguments)[0]
+
+
+def _rain(root: Tensor, coarse: Tensor, share: Tensor, factor: Factor) -> Tensor:
+    """The detail of rain that is the square of `root`, and dry where that is negative, with the means `coarse`.
+
+    Squaring gives rain its heavy cores. The means are restored by a smooth surface, since scaling each cell
+    by itself would draw the coarse grid into the rain.
+    """
+    amount = coarse.nan_to_num(0.0).clamp_min(0)
+    for _ in range(_RAIN_ROUNDS):
+        top, mean = root.amax(-1, keepdim=True), cell_mean(root.clamp_min(0).square(), share)
+        lacking = amount.sqrt() - torch.where(amount > 0, mean.sqrt() + top.clamp_max(0), top.clamp_min(0))
+        root = root + _RAIN_GAIN * _smooth((lacking * coarse.isfinite())[..., 0], factor)
+    fine = multiplicative(root.clamp_min(0).square(), amount, share)
+    return fine - amount * (1 + 1e-4 * (fine == 0))  # just below zero, so that rounding cannot wet a dry cell
+
+
+def _noises(
+    ensemble: Ensemble,
+    tile: Tile,
+    part: slice,
+    factor: Factor,
+    fine: Grid,
+    memory: Mapping[float, float],
+    device: torch.device,
+) -> Iterator[Tensor]:
+    """For each of `_WIDTHS`, (layers, rows, columns, parts) of noise with no mean in any coarse cell."""
     rows, columns = (
         np.arange((s.start - _MARGIN) * f, (s.stop + _MARGIN) * f)
         for s, f in zip((tile.rows, tile.columns), factor, strict=True)
     )
     columns = columns % (tile.columns.size * factor[1]) if fine.periodic else columns
-    stretch = _stretch(fine, rows)
-    layers = zip(tile.members[part], tile.layers[part], strict=True)
-    white = np.stack([ensemble.noise(f"{tile.name} texture", member, layer, rows, columns) for member, layer in layers])
+    stream, stretch = f"{tile.name} texture", _stretch(fine, rows)
+    white = ensemble.lasting_noise(stream, tile.members[part], tile.layers[part], rows, columns, memory)
+    return (to_device(_coloured(white, width, factor, stretch), device) for width in _WIDTHS)
 
-    # Where each cell's roughness falls among those of the noises; it then mixes the two on either side.
-    sizes, roughnesses = _statistics()
-    roughness = _CALM * spread[:, 1] / spread[:, 0].clamp_min(1e-37)  # a smaller floor is flushed to zero
+
+def _mixed(noises: Iterable[Tensor], size: Tensor, roughness: Tensor, factor: Factor) -> Tensor:
+    """Noise of that RMS and roughness in each cell: a mix of the two noises whose roughnesses lie on either side."""
+    own_sizes, roughnesses = _statistics()
     place = torch.stack([(roughness - a) / (b - a) for a, b in pairwise(roughnesses)]).clamp(0, 1).sum(0)
-    result = spread.new_zeros(())
-    for index, (width, size) in enumerate(zip(_WIDTHS, sizes, strict=True)):
-        amplitude = spread[:, 0] * (1 - abs(place - index)).clamp_min(0) * (_STRENGTH / size)
-        envelope = interpolate(F.pad(amplitude, (1, 1, 1, 1), "replicate"), factor)
-        result = result + envelope * to_device(_coloured(white, width, factor, stretch), spread.device)
+    result = size.new_zeros(())
+    for index, (noise, own) in enumerate(zip(noises, own_sizes, strict=True)):
+        result = result + noise * _smooth(size * (1 - abs(place - index)).clamp_min(0) / own, factor)
     return result
+
+
+def _smooth(cells: Tensor, factor: Factor) -> Tensor:
+    """From (layers, rows, columns) to their parts, without overshoot."""
+    return interpolate(F.pad(cells, (1, 1, 1, 1), "replicate"), factor)
 
 
 def _coloured(white: np.ndarray, width: float, factor: Factor, stretch: np.ndarray) -> np.ndarray:
