@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -15,9 +16,10 @@ from climdown.grids.detection import find_grids, without_repeats
 from climdown.grids.grid import Grid
 from climdown.grids.recognition import text
 from climdown.io.reading import input_paths, open_input
-from climdown.terrain.fields import StaticField, Terrain
+from climdown.physics.air import GRAVITY
+from climdown.terrain.fields import StaticField, Terrain, mended
+from climdown.terrain.globe import LATEST_EDITION
 
-GRAVITY = 9.80665
 _HEIGHT = (
     r"surface_altitude|(surface_)?geopotential(_height)?|height_above_(mean_sea_level|reference_ellipsoid)|altitude",
     r"orog(raphy)?|z|zs|hgt(_m|sfc)?|hsurf|height|elev(ation)?|topo(graphy)?|dem|alt(itude)?|phis|geopotential.*",
@@ -36,19 +38,48 @@ def check_terrain_options(sources: Sequence[Static], terrain: bool) -> None:
         raise InputError("--static gives terrain and --no-terrain turns it off; choose one")
 
 
-def read_terrain(sources: Sequence[Static], edition: int, predictors: Sequence[str] = ()) -> Terrain:
-    """Terrain from those files or datasets, with that edition of the default one for what they lack."""
+def read_terrain(
+    sources: Sequence[Static], edition: int = LATEST_EDITION, predictors: Sequence[str] = (), fades: bool = False
+) -> Terrain:
+    """Terrain from those files or datasets, with that edition of the default one for what they lack.
+
+    With `fades`, their holes and edges give way to the default terrain. Without it, holes count as zero.
+    """
     fields = [found for source in sources for found in _fields(source)]
-    height, land = _find(fields, *_HEIGHT), _find(fields, *_LAND)
-    if height is None:  # a raster of one band has no name to go by
-        height = next((found for found in fields if found[0] == "band_data"), None)
+    height, land = _find_height(fields), _find(fields, *_LAND)
     names = ", ".join(name for name, _, _ in fields) or "nothing"
     if absent := [name for name in predictors if all(name != found[0] for found in fields)]:
         raise InputError(f"the model needs the static predictor {absent[0]}, and --static gives {names}")
     if sources and height is None and land is None and not predictors:
         raise InputError(f"--static gives {names}, none of them a height or a land fraction; name them orog and sftlf")
     extras = tuple(_predictor(next(found for found in fields if found[0] == name)) for name in predictors)
-    return Terrain(height and _height(height), land and _land(land), extras, edition)
+    maps = [
+        own and (mended(own, index, edition) if fades else replace(own, values=np.nan_to_num(own.values)))
+        for index, own in enumerate((height and _height(height), land and _land(land)))
+    ]
+    return Terrain(maps[0], maps[1], extras, edition, fades)
+
+
+def read_orography(source: Static) -> StaticField:
+    """A model's own ground in km, from a file or dataset of its height or geopotential. It may have gaps."""
+    fields = _fields(source)
+    if (found := _find_height(fields) or (fields[0] if len(fields) == 1 and _in_metres(fields[0]) else None)) is None:
+        names = ", ".join(name for name, _, _ in fields)
+        raise InputError(f"--source-terrain gives {names}, none of them a height or a geopotential; name it orog")
+    return _height(found)
+
+
+def may_be_height(name: str, variable: xr.Variable) -> bool:
+    """Whether its names are those of a height or a geopotential, which may be the ground's."""
+    return bool(re.fullmatch(_HEIGHT[0], text(variable, "standard_name")) or re.fullmatch(_HEIGHT[1], name.lower()))
+
+
+def metres_per_unit(variable: xr.Variable, largest: float) -> float:
+    """Of a height or a geopotential, whose `largest` value tells which it is if it has no units."""
+    units = text(variable, "units").lower()
+    if re.search(r"s.*2", units) or (not units and largest > 9000):
+        return 1 / GRAVITY
+    return {"km": 1000, "ft": 0.3048, "feet": 0.3048}.get(units, 1)
 
 
 def static_label(source: Static) -> str:
@@ -77,23 +108,31 @@ def _find(fields: Sequence[_Found], standard_names: str, short_names: str) -> _F
     return next(by_standard, None) or next(by_name, None)
 
 
+def _find_height(fields: Sequence[_Found]) -> _Found | None:
+    nameless = (found for found in fields if found[0] == "band_data")  # a raster of one band has no name to go by
+    return _find(fields, *_HEIGHT) or next(nameless, None)
+
+
+def _in_metres(found: _Found) -> bool:
+    return bool(re.fullmatch(r"m|gpm|met(re|er)s?|m.*2.*s.*2", text(found[1], "units").lower()))
+
+
 def _values(found: _Found) -> np.ndarray:
     _, variable, grid = found
     return load(variable.isel({d: 0 for d in variable.dims if d not in grid.dims}).transpose(*grid.dims)).astype("f4")
 
 
 def _height(found: _Found) -> StaticField:
-    values, units = np.nan_to_num(_values(found)), text(found[1], "units").lower()
-    geopotential = bool(re.search(r"s.*2", units)) or (not units and values.max() > 9000)
-    metres = 1 / GRAVITY if geopotential else {"km": 1000, "ft": 0.3048, "feet": 0.3048}.get(units, 1)
+    values = _values(found)
+    metres = metres_per_unit(found[1], np.nanmax(values, initial=0))
     # The air does not feel the sea floor. No dry land lies below -450 m, so a field that does is bathymetry.
-    values = values.clip(0) if values.min() * metres < -500 else values
+    values = values.clip(0) if np.nanmin(values, initial=0) * metres < -500 else values
     return StaticField(found[0], found[2], values * np.float32(metres / 1000))
 
 
 def _land(found: _Found) -> StaticField:
-    values = np.nan_to_num(_values(found))
-    percent = text(found[1], "units") == "%" or values.max() > 50
+    values = _values(found)
+    percent = text(found[1], "units") == "%" or np.nanmax(values, initial=0) > 50
     return StaticField(found[0], found[2], (values / np.float32(100) if percent else values).clip(0, 1))
 
 

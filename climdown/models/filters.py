@@ -2,33 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from functools import lru_cache, wraps
-from typing import ParamSpec, TypeVar
-
 import numpy as np
 import torch
 from torch import Tensor
 
+from climdown.models.devices import constant as constant
 from climdown.models.splines import gaussian_taps, spline_taps
-
-P = ParamSpec("P")
-T = TypeVar("T")
 
 _BLOCK = 32  # cells: a filter is a narrow band, so its matrix is applied in pieces of this many rows
 _FILL_TAPS = tuple(np.exp(-1.5 * np.abs(np.arange(-5, 6))))
-
-
-def constant(build: Callable[P, T]) -> Callable[P, T]:
-    """Cache tensors that depend on sizes and a device alone, in a form that serves training too."""
-
-    @lru_cache(maxsize=256)
-    @wraps(build)
-    def cached(*args: P.args, **kwargs: P.kwargs) -> T:
-        with torch.inference_mode(False):
-            return build(*args, **kwargs)
-
-    return cached  # type: ignore[return-value]
 
 
 def window_mean(field: Tensor, sigma: float) -> Tensor:

@@ -9,6 +9,7 @@ from __future__ import annotations
 from functools import cache
 
 import numpy as np
+from scipy import ndimage
 
 Factor = tuple[int, int]
 
@@ -61,3 +62,34 @@ def gaussian_taps(sigma: float) -> np.ndarray:
     reach = max(int(np.ceil(2.5 * sigma)), 1)
     taps = np.exp(-0.5 * (np.arange(-reach, reach + 1) / sigma) ** 2)
     return taps / taps.sum()
+
+
+def fill_gaps(coarse: np.ndarray) -> np.ndarray:
+    """Each gap of (layers, rows, columns) takes the value of its nearest neighbour."""
+    gaps = np.isnan(coarse)
+    if not gaps.any():
+        return coarse
+    filled = np.zeros_like(coarse)
+    for layer in np.nonzero(~gaps.all((1, 2)))[0]:
+        nearest = ndimage.distance_transform_edt(gaps[layer], return_distances=False, return_indices=True)
+        filled[layer] = coarse[layer][tuple(nearest)]
+    return filled
+
+
+def spline_nodes(coarse: np.ndarray) -> np.ndarray:
+    """The coefficients of the spline with the cell means (layers, rows, columns), and of one more cell on each side."""
+    nodes = np.pad(coarse, ((0, 0), *[(SPLINE_REACH + 1,) * 2] * 2), "reflect", reflect_type="odd")
+    for axis in (1, 2):
+        nodes = ndimage.correlate1d(nodes, spline_taps(), axis)
+    return nodes[:, SPLINE_REACH:-SPLINE_REACH, SPLINE_REACH:-SPLINE_REACH]
+
+
+def point_weights(places: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """(places, 3): the nodes of `spline_nodes` along an axis of `size` cells that count at each place, and how much.
+
+    Places are counted in cells from the axis's first edge.
+    """
+    places = np.nan_to_num(places).clip(0, size)
+    cells = places.astype(int).clip(None, size - 1)
+    t = (places - cells).astype("f4")
+    return cells[:, None] + np.arange(3), np.stack([(1 - t) ** 2 / 2, 0.5 + t * (1 - t), t * t / 2], 1)

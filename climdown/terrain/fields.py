@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import math
 import threading
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache
 
 import numpy as np
@@ -17,6 +17,7 @@ from climdown.terrain import globe
 
 _loading = threading.Lock()
 _ORDER, _KEPT = 3, 0.1
+_FADE = 6000.0  # m: about what the default maps resolve
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,8 +52,17 @@ class StaticField:
         by_column = box_means(along[columns], widths[columns], len(self.grid.x), self.grid.periodic, self.blur)
         return np.asarray((by_column @ self._rows(by_row, float(np.median(heights))).T).T, "f4", order="C")
 
-    def require_cover(self, target: Grid) -> None:
-        """Refuse a field that leaves out much of the target."""
+    def beyond(self, target: Grid, rows: Cells = ALL, columns: Cells = ALL) -> np.ndarray:
+        """How far outside the field each of those cells' centres lies, in metres."""
+        down, along = self.grid.locate(*target.lat_lon(rows, columns))
+        down, along = (
+            (np.abs(np.nan_to_num(place, nan=-1e6) - size / 2) - size / 2).clip(0) * spacing
+            for place, size, spacing in zip((down, along), self.grid.shape, self.grid.spacing, strict=True)
+        )
+        return np.hypot(down.astype("f4"), along.astype("f4") * (not self.grid.periodic))
+
+    def cover(self, target: Grid) -> float:
+        """The share of the target that it reaches."""
         rows, columns = (np.linspace(0, size - 1, 32).astype(int) for size in target.shape)
         if target.placement is None or self.grid.placement is None:
             down, along = (
@@ -62,9 +72,13 @@ class StaticField:
         else:
             down, along = self.grid.locate(*target.lat_lon(rows, columns))
         inside = (np.abs(down / len(self.grid.y) - 0.5) <= 0.51) & (np.abs(along / len(self.grid.x) - 0.5) <= 0.51)
-        if inside.mean() < 0.75:
+        return float(inside.mean())
+
+    def require_cover(self, target: Grid) -> None:
+        """Refuse a field that leaves out much of the target."""
+        if (share := self.cover(target)) < 0.75:
             raise InputError(
-                f"the static field {self.name} covers {inside.mean():.0%} of the grid; give one that covers it, "
+                f"the static field {self.name} covers {share:.0%} of the grid; give one that covers it, "
                 "or cut with --bbox"
             )
 
@@ -89,12 +103,23 @@ class StaticField:
 
 @dataclass(frozen=True, eq=False)
 class Terrain:
-    """Height in km and land fraction; where either is None the default serves. Then further predictors."""
+    """Height in km and land fraction; where either is None the default serves. Then further predictors.
+
+    With `fades`, the user's height and land give way to the default ones beyond their edges; else their edges go on.
+    The default maps are filtered for coarse cells, as models filter their own, unless they are wanted `sharp`.
+    """
 
     height: StaticField | None = None
     land: StaticField | None = None
     predictors: tuple[StaticField, ...] = ()
     edition: int = globe.LATEST_EDITION
+    fades: bool = False
+    sharp: bool = False
+
+    @property
+    def spacing(self) -> float:
+        """The size of the height map's cells in metres, from north to south."""
+        return (self.height.grid if self.height else globe.GRID).spacing[0]
 
     def reaches(self, target: Grid) -> bool:
         own = self.height is not None or self.land is not None or bool(self.predictors)
@@ -107,25 +132,67 @@ class Terrain:
 
     def on(self, target: Grid, rows: Cells = ALL, columns: Cells = ALL) -> np.ndarray:
         """(predictor, rows, columns)."""
-        shape = len(target.y.centres[rows]), len(target.x.centres[columns])
-        layers = []
-        for index, own in enumerate((self.height, self.land, *self.predictors)):
-            if own is not None:
-                layers.append(own.on(target, rows, columns))
-            elif target.placement is not None:
-                layers.append(self._default_on(index, target, rows, columns))
-            else:
-                layers.append(np.zeros(shape, "f4"))
-        return np.stack(layers)
+        extras = (own.on(target, rows, columns) for own in self.predictors)
+        return np.stack([self._map_on(0, target, rows, columns), self.land_on(target, rows, columns), *extras])
+
+    def metres_on(self, target: Grid, rows: Cells = ALL, columns: Cells = ALL) -> np.ndarray:
+        """The height of those cells."""
+        return self._map_on(0, target, rows, columns) * np.float32(1000)
+
+    def land_on(self, target: Grid, rows: Cells = ALL, columns: Cells = ALL) -> np.ndarray:
+        """The share of land in those cells."""
+        return self._map_on(1, target, rows, columns)
+
+    def _map_on(self, index: int, target: Grid, rows: Cells, columns: Cells) -> np.ndarray:
+        own = (self.height, self.land)[index]
+        if own is None and target.placement is None:
+            return np.zeros((len(target.y.centres[rows]), len(target.x.centres[columns])), "f4")
+        if own is None:
+            return self._default_on(index, target, rows, columns)
+        values = own.on(target, rows, columns)
+        if self.fades and own.grid.placement and target.placement and (far := own.beyond(target, rows, columns)).any():
+            values += (1 - fading(far)) * (self._default_on(index, target, rows, columns) - values)
+        return values
 
     def _default_on(self, index: int, target: Grid, rows: Cells, columns: Cells) -> np.ndarray:
         """Corrections belong to the filtered maps, so they fade with the filter: from 0.25° to none at 1/12°."""
         with _loading:
             maps, corrections = _default(self.edition)
+        if self.sharp:
+            return _unfiltered(maps[index]).on(target, rows, columns)
         values = maps[index].on(target, rows, columns)
         if corrections and (share := filter_share(target.spacing[0] / globe.GRID.spacing[0])) > 0:
             values += np.float32(share) * corrections[index].on(target, rows, columns)
         return values
+
+
+def fading(distance: np.ndarray) -> np.ndarray:
+    """How much the user's map still counts at that many metres from its nearest value."""
+    return np.exp(-np.square(np.minimum(distance / np.float32(_FADE), 9)))
+
+
+def mended(own: StaticField, index: int, edition: int) -> StaticField:
+    """A height (`index` 0) or a land fraction (1) whose holes fade into the default map, and whose sea has no floor."""
+    values, default = own.values, Terrain(edition=edition, sharp=True)
+    holes = np.isnan(values)
+    if own.grid.placement is None or not (holes | (values < 0)).any():
+        return replace(own, values=np.nan_to_num(values))
+    from scipy import ndimage
+
+    usual, land = default._map_on(index, own.grid, ALL, ALL), default.land_on(own.grid)
+    values = np.where(land < 0.5, np.maximum(values, usual.clip(None, 0)), values)
+    if holes.all():
+        return replace(own, values=usual)
+    if holes.any():
+        distance, nearest = ndimage.distance_transform_edt(holes, own.grid.spacing, return_indices=True)
+        weight = fading(distance[holes]) * (2 * land[holes]).clip(0, 1)  # a hole at sea is the sea
+        values[holes] = usual[holes] + weight * (values[tuple(nearest[:, holes])] - usual[holes])
+    return replace(own, values=values)
+
+
+@cache
+def _unfiltered(default: StaticField) -> StaticField:
+    return StaticField(default.name, default.grid, default.values)
 
 
 def read_ahead(edition: int) -> None:

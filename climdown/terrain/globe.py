@@ -52,7 +52,7 @@ def read_maps(edition: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def read_corrections(edition: int) -> list[np.ndarray]:
-    """What edition 3 adds to height and land, on `CORRECTION_GRID`. weights/terrain/fit.py learns it."""
+    """What edition 3 adds to height and land, on `CORRECTION_GRID`. recipes/dfno/fit_terrain.py learns it."""
     if edition == uncorrected(edition):
         return []
     with zipfile.ZipFile(WEIGHTS / "terrain" / f"edition-{edition}.npz") as archive:

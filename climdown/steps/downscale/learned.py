@@ -23,9 +23,10 @@ from climdown.models.predictors import Predictors
 from climdown.models.splines import Factor
 from climdown.steps.downscale.local_detail import LocalDetail
 from climdown.steps.downscale.operators import Tile
-from climdown.steps.downscale.texture import texture
+from climdown.steps.downscale.texture import with_texture
 from climdown.steps.ensembles import Ensemble
 from climdown.terrain.fields import Terrain
+from climdown.version import REVISION
 
 HALO = 14
 T = TypeVar("T")
@@ -43,6 +44,7 @@ class LearnedOperator:
     ensemble: Ensemble
     local_detail: Mapping[str, LocalDetail]
     predictors: TileCache[Predictors]
+    revision: int = REVISION
     halo: int = HALO
 
     @property
@@ -92,7 +94,7 @@ class LearnedOperator:
         if tile.name in self.local_detail:
             detail += self.local_detail[tile.name].correction(seen, detail, tile.rows, tile.columns)
         if self.ensemble.textured and not draws:
-            detail += texture(self.ensemble, tile, part, spread, self.factor, self.fine)
+            detail = with_texture(detail, spread, self.ensemble, tile, part, self.factor, self.fine, self.revision)
         return constrain(detail, coarse, share, quantity.lower, quantity.upper, self.checkpoint.header.constraint)
 
     def _noise(self, tile: Tile, part: slice, factor: int) -> np.ndarray:

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import xarray as xr
 
 from climdown.arrays import Region, load
 from climdown.dataset import Field
@@ -18,7 +17,7 @@ from climdown.grids.tiles import Span, even_length, join_cells
 from climdown.models.splines import Factor
 from climdown.steps.downscale import operators
 from climdown.steps.downscale.operators import Operator, Tile
-from climdown.steps.ensembles import Ensemble
+from climdown.steps.ensembles import Ensemble, Layer, Layers
 from climdown.variables.conservation import Residual
 from climdown.variables.extremes import Ordered
 from climdown.variables.quantity import Kind
@@ -38,6 +37,7 @@ class Nested:
     tile: tuple[int, int]
     ensemble: Ensemble
     member_axis: int | None
+    layers: Layers
 
     @cached_property
     def grid(self) -> Grid:
@@ -137,7 +137,7 @@ class Nested:
         x: Span,
         share: np.ndarray,
         members: np.ndarray,
-        layers: np.ndarray,
+        layers: list[Layer],
     ) -> Tile:
         seen = given.astype(output_dtype(field), copy=False)
         coarse = np.ascontiguousarray(seen[:, y.core, x.core, None])
@@ -155,15 +155,14 @@ class Nested:
         areas = self._upright[0].areas(slice(tile.rows.first, tile.rows.last))[:, tile.columns.window]
         return np.where(areas > 0, areas / math.prod(self.grid.spacing), 1).astype("f4")
 
-    def _identities(self, leading: Region) -> tuple[np.ndarray, np.ndarray]:
-        """Each layer's member, and its number within the input variable."""
+    def _identities(self, leading: Region) -> tuple[np.ndarray, list[Layer]]:
+        """Each layer's member, and the key of its noise."""
         indices = [
             i.ravel() for i in np.meshgrid(*(np.arange(part.start, part.stop) for part in leading), indexing="ij")
         ]
         count = math.prod(part.stop - part.start for part in leading)
         members = np.zeros(count, int) if self.member_axis is None else indices.pop(self.member_axis)
-        variable: xr.Variable = next(iter(self.fields.values())).variable
-        return members, np.ravel_multi_index(indices, variable.shape[:-2]) if indices else np.zeros(count, int)
+        return members, self.layers.at(indices, count)
 
     def _span(self, axis: int, start: int, stop: int) -> Span:
         return Span.around(start, stop, self.grid.shape[axis], self.operator.halo, axis == 1 and self.grid.periodic)

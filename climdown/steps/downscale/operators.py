@@ -9,11 +9,11 @@ from typing import Protocol
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy import ndimage
 
 from climdown.grids.tiles import Span
 from climdown.models.constraints import at_least, at_most, cell_mean, constrain
-from climdown.models.splines import SPLINE_REACH, Factor, cubic_weights, spline_taps, spline_weights
+from climdown.models.splines import SPLINE_REACH, Factor, cubic_weights, fill_gaps, spline_nodes, spline_weights
+from climdown.steps.ensembles import Layer
 from climdown.variables.extremes import Ordered
 from climdown.variables.quantity import Kind, Quantity
 
@@ -33,7 +33,7 @@ class Tile:
     coarse: np.ndarray  # (layers, rows, columns, 1) of the core: what it conserves
     share: np.ndarray
     members: np.ndarray  # of each layer
-    layers: np.ndarray  # each layer's number within the input variable
+    layers: list[Layer]  # the keys of their noise
 
     @property
     def core(self) -> tuple[slice, slice]:
@@ -74,7 +74,7 @@ def plain_detail(
     method: str, coarse: np.ndarray, factor: Factor, core: tuple[slice, slice] = (slice(None),) * 2
 ) -> np.ndarray:
     """Fine minus coarse for the `core` of (layers, rows, columns), as (layers, rows, columns, parts)."""
-    filled = _fill_gaps(coarse)
+    filled = fill_gaps(coarse)
     filled = filled - filled[:, :1, :1]  # smaller numbers keep more of float32's digits
     if method == "bicubic":
         nodes, weights = (
@@ -82,31 +82,12 @@ def plain_detail(
             np.kron(*map(cubic_weights, factor)),
         )
     else:
-        margin = ((0, 0), *[(SPLINE_REACH + 1,) * 2] * 2)
-        nodes, weights = (
-            np.pad(filled, margin, "reflect", reflect_type="odd"),
-            np.kron(*map(spline_weights, factor)),
-        )
-        for axis in (1, 2):
-            nodes = ndimage.correlate1d(nodes, spline_taps(), axis)
-        nodes = nodes[:, SPLINE_REACH:-SPLINE_REACH, SPLINE_REACH:-SPLINE_REACH]
+        nodes, weights = spline_nodes(filled), np.kron(*map(spline_weights, factor))
     side = nodes.shape[1] - coarse.shape[1] + 1
     around = np.moveaxis(sliding_window_view(nodes, (side, side), (1, 2))[:, core[0], core[1]], (3, 4), (0, 1))
     parents = filled[:, core[0], core[1]]
     offsets = np.subtract(around, parents, order="C").reshape(side * side, -1)
     return np.asarray(offsets.T @ weights.astype("f4")).reshape(*parents.shape, -1)
-
-
-def _fill_gaps(coarse: np.ndarray) -> np.ndarray:
-    """Each gap takes the value of its nearest neighbour."""
-    gaps = np.isnan(coarse)
-    if not gaps.any():
-        return coarse
-    filled = np.zeros_like(coarse)
-    for layer in np.nonzero(~gaps.all((1, 2)))[0]:
-        nearest = ndimage.distance_transform_edt(gaps[layer], return_distances=False, return_indices=True)
-        filled[layer] = coarse[layer][tuple(nearest)]
-    return filled
 
 
 METHODS = {

@@ -33,7 +33,7 @@ from climdown.steps.downscale.output import (
 )
 from climdown.steps.downscale.remapped import Remapped, Remapping
 from climdown.steps.downscale.verifying import verify
-from climdown.steps.ensembles import Ensemble
+from climdown.steps.ensembles import Ensemble, Layers
 from climdown.terrain.fields import Terrain, read_ahead
 from climdown.variables.conservation import Verdict
 from climdown.variables.extremes import Group, find_ordered, joint_groups, single_groups
@@ -106,7 +106,8 @@ class Downscale(Step):
                 sizes = list(first.variable.sizes.items())[:-2]
                 if axis is not None:
                     sizes.insert(axis, (member_dim, self.ensemble.members or 1))
-                nested = Nested(group, order, operator, target.factor, tile, self.ensemble, axis)
+                layers = Layers.of(ds, first, self.revision)
+                nested = Nested(group, order, operator, target.factor, tile, self.ensemble, axis, layers)
                 producer, needs = _producer(nested, remapping, [size for _, size in sizes])
                 producers.append(producer)
                 memory = max(memory, needs)
@@ -177,7 +178,15 @@ def _operator(
     local_detail = find_local_detail(checkpoint, fields, grid.upright, target.factor)
     fine = grid.split(target.factor).upright
     return LearnedOperator(
-        checkpoint, step.device, fine, target.factor, terrain, step.ensemble, local_detail, TileCache(room)
+        checkpoint,
+        step.device,
+        fine,
+        target.factor,
+        terrain,
+        step.ensemble,
+        local_detail,
+        TileCache(room),
+        step.revision,
     )
 
 
