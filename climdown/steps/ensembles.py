@@ -121,6 +121,7 @@ class Ensemble:
         def draw(member: int, number: int, period: float, count: int) -> np.ndarray:
             return self.noise(f"{stream} {period:.0f}", member, Layer(number, count), rows, columns)
 
+        layers = [layer if isinstance(layer, Layer) else Layer(layer) for layer in layers]
         result = np.zeros((len(layers), len(rows), len(columns)), "f4")
         for i in sorted(range(len(layers)), key=lambda i: (members[i], layers[i].number)):  # so that draws are reused
             member, layer = members[i], layers[i]

@@ -73,6 +73,11 @@ def with_texture(detail: Tensor, spread: Tensor, *arguments: Any) -> Tensor:
     return add_texture(detail, spread, "softmax", *arguments)[0]
 
 
+def texture(ensemble: Ensemble, tile: Tile, part: slice, spread: Tensor, factor: Factor, fine: Grid) -> Tensor:
+    """The texture alone, as revision 1 has it."""
+    return with_texture(spread.new_zeros(()), spread, ensemble, tile, part, factor, fine, 1)
+
+
 def _rain(root: Tensor, coarse: Tensor, share: Tensor, factor: Factor) -> Tensor:
     """The detail of rain that is the square of `root`, and dry where that is negative, with the means `coarse`.
 
