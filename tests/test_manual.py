@@ -5,12 +5,16 @@ import shlex
 from pathlib import Path
 
 import numpy as np
+import pyogrio.raw
 import pytest
+import shapely
 import xarray as xr
 
 from tests.samples import KELVIN, dataset, rotated, weather
+from tests.steps.adjust.climates import write_manual_samples
 
 ROOT = Path(__file__).parent.parent
+HEIGHT = {"units": "m", "standard_name": "surface_altitude"}
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # Later options win, so these make each command small.
 SMALLER = {
@@ -19,7 +23,8 @@ SMALLER = {
     "simulate rayleigh-benard": "--grid 24x8 --until 6.4",
     "evaluate .*--members": "--members 2",
 }
-NEEDS_MORE = "--scheduler|nvidia.safetensors|--install-completion"  # a cluster, NVIDIA's weights, the user's shell
+# A cluster, NVIDIA's weights, the user's shell, the internet.
+NEEDS_MORE = r"--scheduler|nvidia.safetensors|--install-completion|^climdown terrain (?!.*--source [\w.]+(\s|$))"
 
 
 def commands(page):
@@ -49,12 +54,29 @@ def write_samples():
     files["tas_HadGEM2"] = dataset(time=range(3)).assign_coords(time=days)
     for name, ds in files.items():
         ds.to_netcdf(f"{name}.nc")
+    lat, lon = 42.525 + np.arange(100) / 20, 4.525 + np.arange(180) / 20
+    ground = dataset(lat, lon, orog=(1200 + 300 * weather((100, 180), smooth=4), HEIGHT))
+    ground.to_netcdf("dem.nc")
+    ground.coarsen(lat=5, lon=5).mean().to_netcdf("orography.nc")
+    Path("sites.csv").write_text("id,lat,lon,elevation\nSion,46.22,7.33,482\nZermatt,46.03,7.75,1638\n")
+    basin = np.array([shapely.box(7, 45.5, 8, 46.5).wkb], object)
+    pyogrio.raw.write(
+        "basins.gpkg", basin, [np.array(["Rhone"], object)], ["name"], geometry_type="Polygon", crs="EPSG:4326"
+    )
     Path("grid.txt").write_text("gridtype=lonlat\nxsize=9\nysize=9\nxfirst=6\nxinc=0.1\nyfirst=44\nyinc=0.1\n")
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if commands(page)], ids=lambda page: page.stem)
 def test_the_commands_of_a_page_work(cli, page):
     write_samples()
+    if "ssp585.nc" in page.read_text():
+        write_manual_samples()
+    if "--source tiles" in page.read_text():
+        from tests.terrain.tiles import write_tiles
+
+        write_tiles(Path("tiles"), (5, 45, 11, 48))
+    for name, text in re.findall(r"```toml\n# (\S+\.toml)\n(.*?)```", page.read_text(), re.DOTALL):
+        Path(name).write_text(text)
     if page.stem == "evaluating":  # it takes up where the pages before it left off
         cli("train fine.nc --steps 1 -o local.safetensors")
         cli("downscale in.nc --factor 2 -o out.nc")

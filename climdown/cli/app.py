@@ -6,9 +6,10 @@ import contextlib
 import gc
 import importlib.util
 import os
+import re
 import signal
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from types import FrameType
 from typing import Annotated, NoReturn
 
@@ -31,6 +32,12 @@ from climdown.errors import DISK_FULL, InputError, RunError
 from climdown.version import __version__
 
 _ALLOCATIONS_BETWEEN_COLLECTIONS = 20_000
+# The options that take a list, each with what tells a further value from whatever follows it.
+_LISTS: dict[str, Callable[[str], bool]] = {
+    "--at": lambda word: not word.startswith("-") and not os.path.exists(word),  # noqa: PTH110 - it may be any text
+    "--at-point": lambda word: bool(re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)", word)),
+    **dict.fromkeys(("--coarse", "--reference", "--historical"), lambda word: not word.startswith("-")),
+}
 
 app = typer.Typer(
     name="climdown",
@@ -135,12 +142,9 @@ def _spread_values(arguments: Sequence[str]) -> list[str]:
     result: list[str] = []
     listing = None
     for argument in arguments:
-        if argument.startswith("-"):
-            listing = argument if argument in ("--at", "--coarse", "--reference", "--historical") else None
-        elif listing and result[-1] != listing:
-            if listing == "--at" and os.path.exists(argument):  # noqa: PTH110 - any text may stand here
-                listing = None
-            else:
-                result.append(listing)
+        if listing and result[-1] != listing and _LISTS[listing](argument):
+            result.append(listing)
+        elif not (listing and result[-1] == listing):
+            listing = argument if argument in _LISTS else None
         result.append(argument)
     return result

@@ -70,7 +70,8 @@ def run_steps(
             raise InputError("two inputs share a name, so their outputs would too; refine them into different folders")
     for own, job in jobs:
         data = Described(open_input(own, selection.missing), selection)
-        plan = plan_chain(as_begun(steps, job), data, shlex.join(["climdown", *arguments]), selections)
+        with engine.planning():
+            plan = plan_chain(as_begun(steps, job), data, shlex.join(["climdown", *arguments]), selections)
         if dry_run:
             print_plan(plan, engine, job.path)
         else:

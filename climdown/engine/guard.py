@@ -68,6 +68,8 @@ class _Guard:
         least, greatest = values.min(), values.max()
         if gaps := bool(np.isnan(least)):
             least, greatest = np.fmin.reduce(values, None), np.fmax.reduce(values, None)
+        if gaps and self.masked and (own.times is None or not _varies(np.isnan(values), own.times)):
+            gaps = False
         below = least < own.low - 1e-5 * abs(own.low) or least == -np.inf
         above = greatest > own.high + 1e-5 * abs(own.high) or greatest == np.inf
         if not (gaps or below or above):
@@ -77,7 +79,7 @@ class _Guard:
         if variable.isel(needs, missing_dims="ignore").size > _MOST_READ:
             return
         given = load(variable.isel(needs, missing_dims="ignore")).astype("f8", copy=False)
-        if gaps and _new_gaps(np.isnan(given), np.isnan(values), own.times, self.masked):
+        if gaps and _new_gaps(np.isnan(given), np.isnan(values), own.times):
             yield f"{name} has missing values where the input has none"
         advice = "which it cannot be; see with `climdown info` what it was taken for, and correct that with --kind"
         if below and not np.fmin.reduce(given, None) < own.low:
@@ -86,10 +88,10 @@ class _Guard:
             yield f"{name} exceeds {own.high:g} {own.units} in places, {advice}"
 
 
-def _new_gaps(given: np.ndarray, made: np.ndarray, times: int | None, masked: bool) -> bool:
+def _new_gaps(given: np.ndarray, made: np.ndarray, times: int | None) -> bool:
     """Where the input has a fixed mask, as of land or sea, the output's must be fixed too."""
-    if not given.any() and not masked:
-        return True
-    if times is None or (len(given) < 2 and given.any()) or (given != given[0]).any():
-        return False
-    return bool((made.any(times) != made.all(times)).any())
+    return not given.any() or (times is not None and len(given) > 1 and not _varies(given, 0) and _varies(made, times))
+
+
+def _varies(mask: np.ndarray, axis: int) -> bool:
+    return bool((mask.any(axis) != mask.all(axis)).any())

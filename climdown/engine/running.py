@@ -109,8 +109,10 @@ def write(
         from climdown.io.geotiff import require_raster
 
         require_raster(template)
-    if output.format == "csv" and str(template.attrs.get("featureType", "")).lower() != "timeseries":
-        raise InputError("climdown does not write .csv of a grid; end the name in .nc, .zarr or .tif, or use `sample`")
+    if output.format == "csv":
+        from climdown.io.tables import require_table
+
+        require_table(template)
     _prepare(workspace, job, plan, template, output)
     with workspace.claimed(shared=output.shard is not None):
         try:

@@ -62,7 +62,7 @@ def as_cf(ds: xr.Dataset) -> xr.Dataset:
             attrs.setdefault("standard_name", "time")
         if variable.ndim >= 2 and name not in edges and "standard_name" not in attrs:
             attrs.setdefault("long_name", str(name))
-        for key in ("coordinates", "ancillary_variables", "bounds", "climatology", "edges"):
+        for key in ("coordinates", "ancillary_variables", "bounds", "climatology", "edges", "interval_length"):
             kept = [n for n in dict.fromkeys(referenced(variable, key)) if n in ds.variables and n != name]
             if key == "coordinates":
                 kept = [
