@@ -47,11 +47,8 @@ class Series(NamedTuple):
     scenario: np.ndarray
 
 
-def adjust(series: Series, periods: Periods, method: Method, guide: np.ndarray | None = None) -> np.ndarray:
-    """The scenario without the model's bias. It has gaps where it had them, and in seasons with too few observations.
-
-    An additive result takes its order in time from `guide`, if that is given.
-    """
+def adjust(series: Series, periods: Periods, method: Method) -> np.ndarray:
+    """The scenario without the model's bias. It has its own gaps, and any season with too few observations."""
     series = series._replace(historical=where_observed(series, periods))
     result = np.full(series.scenario.shape, np.nan, "f4")
     order = series.scenario if method.dry is None else _dry_spells_last(series.scenario)
@@ -62,7 +59,7 @@ def adjust(series: Series, periods: Periods, method: Method, guide: np.ndarray |
         reference, historical = series.reference.take(window.reference, 1), series.historical.take(window.historical, 1)
         known = np.minimum(count(reference), count(historical)) >= fewest
         if method.form is Form.ADDITIVE:
-            blocks = _shifted(reference, historical, series.scenario, guide, window, periods)
+            blocks = _shifted(reference, historical, series.scenario, window, periods)
         else:
             blocks = _scaled(reference, historical, series.scenario, order, window, periods.short, method)
         for (steps, places), values in zip(window.blocks, blocks, strict=True):
@@ -94,13 +91,26 @@ def adjust_ordered(members: Sequence[Series], periods: Periods) -> list[np.ndarr
     else:
         middle = adjust(derived(np.add, low, high), periods, Method()) / 2
         lowest = middle - adjusted_spread / 2
-    lowest, highest = adjust(low, periods, Method(), lowest), adjust(high, periods, Method(), lowest + adjusted_spread)
+    lowest, highest = (
+        _in_order_of(guide, adjust(own, periods, Method()), periods)
+        for guide, own in ((lowest, low), (lowest + adjusted_spread, high))
+    )
     if len(members) == 2:
         middle = (lowest + highest) / 2
     else:  # where the mean is missing, the extremes still must not cross
         middle, own = np.where(np.isnan(middle), (lowest + highest) / 2, middle), middle
     extremes = np.where(lowest > middle, middle, lowest), np.where(highest < middle, middle, highest)
     return [extremes[0], own, extremes[1]] if len(members) == 3 else list(extremes)
+
+
+def _in_order_of(guide: np.ndarray, values: np.ndarray, periods: Periods) -> np.ndarray:
+    """The values of each dekad, dealt out among its steps by the guide's ranks."""
+    for steps in (steps[places] for window in periods.windows for steps, places in window.blocks):
+        own, leading = values.take(steps, 1), guide.take(steps, 1)
+        known = np.isfinite(own + leading)
+        dealt = pick(np.sort(np.where(known, own, np.nan)), ranks(np.where(known, leading, np.nan)))
+        values[:, steps] = np.where(known, dealt, own)
+    return values
 
 
 def where_observed(series: Series, periods: Periods) -> np.ndarray:
@@ -118,7 +128,6 @@ def _shifted(
     reference: np.ndarray,
     historical: np.ndarray,
     scenario: np.ndarray,
-    guide: np.ndarray | None,
     window: Window,
     periods: Periods,
 ) -> list[np.ndarray]:
@@ -138,13 +147,7 @@ def _shifted(
         else:
             pool = detrended(values, periods.scenario, steps).values
         values = values.take(places, 1)
-        if guide is None or periods.short:
-            rank = ranks(pool).take(places, 1)
-        else:
-            leading = detrended(guide.take(steps, 1), periods.scenario, steps).values
-            alike = count(leading) == count(pool)  # else the guide has gaps of its own, and cannot serve
-            rank = ranks(np.where(alike, leading, pool)).take(places, 1)
-            values = values + (pick(np.sort(pool), rank) - pool.take(places, 1))
+        rank = ranks(pool).take(places, 1)
         (correction,) = look_up((rank + 0.5) / count(pool).clip(1), corrections)
         results.append(values + (correction + (observed.rise - modelled.rise) * within[places]))
     return results

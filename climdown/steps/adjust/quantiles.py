@@ -8,7 +8,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import ndtr, stdtrit
 
 # A quantile is the mean of the values between two probabilities. Those lie evenly in normal scores.
 _SCORES, _HALF_WIDTH = np.linspace(-2.6, 2.6, 27), 0.3
@@ -77,7 +77,10 @@ def look_up(probabilities: np.ndarray, *tables: np.ndarray) -> list[np.ndarray]:
 
 @dataclass(frozen=True)
 class Detrended:
-    """Values without their linear trend over the years and their seasonal rise, which is `rise` a month."""
+    """Values without their seasonal rise, which is `rise` a month, and without any significant trend over the years.
+
+    A trend that the years' own scatter explains is weather, and belongs to the distribution.
+    """
 
     values: np.ndarray
     rise: np.ndarray
@@ -96,6 +99,16 @@ class Detrended:
             return (anomalies * centred).sum(1, keepdims=True) / np.where(spread > 1e-3, spread, np.inf), centred
 
         within = from_middle.astype("f4")
-        rise, _ = fit(within)
-        trend, years = fit((months - from_middle - months.mean()).astype("f4"))
-        return cls(values - rise * within - trend * years, rise)
+        rise, centred = fit(within)
+        middles = np.round(months - from_middle - months.min(), 1)
+        trend, years = fit(middles.astype("f4"))
+
+        order = np.argsort(middles, kind="stable")
+        starts = np.flatnonzero(np.diff(middles[order], prepend=-np.inf) > 1)
+        residuals = anomalies - weights * (rise * centred + trend * years)
+        sums, counts = (np.add.reduceat(v.take(order, 1), starts, 1) for v in (residuals, weights))
+        scatter = (sums * sums / np.maximum(counts, 1)).sum(1, keepdims=True)
+        freedom = np.count_nonzero(counts, axis=1, keepdims=True) - 2
+        explained = trend * trend * (weights * years * years).sum(1, keepdims=True)
+        significant = (freedom > 0) & (explained * freedom > stdtrit(freedom.clip(1), 0.975) ** 2 * scatter)
+        return cls(values - rise * within - significant * trend * years, rise)

@@ -12,6 +12,7 @@ import numpy as np
 from climdown.variables.calendars import DAY, EPOCH
 
 DEKADS = 36  # thirds of a month; a window is three of them, or about 31 days
+_AMPLE_YEARS = 20  # with fewer to learn from, a window is five dekads
 BLOCK_YEARS, _BLOCK_STEP = 30, 10
 
 
@@ -143,7 +144,8 @@ class Periods:
         return list(self._windows())
 
     def _windows(self) -> Iterator[Window]:
-        scenario, reach = self.scenario, 0 if self.scenario.monthly else 1
+        scenario = self.scenario
+        reach = 0 if scenario.monthly else 1 if self.reference.years >= _AMPLE_YEARS - 0.25 else 2
         shuffled = np.random.default_rng(self.seed).permutation(len(scenario))
         hours = np.round(scenario.hours[shuffled], 2)
         for hour in np.unique(hours):
