@@ -124,9 +124,7 @@ def height_above_ground(ds: xr.Dataset, field: Field) -> float | None:
     for key in (*map(str, variable.dims[:-2]), *referenced(variable, "coordinates")):
         own = ds.variables.get(key)
         units = "" if own is None else text(own, "units").lower()
-        if own is not None and own.ndim < 2 and re.fullmatch(r"height\w*", key.lower()) and units in ("m", ""):
-            heights.append(float(load(own).max()))
-        elif (
+        if (own is not None and own.ndim < 2 and re.fullmatch(r"height\w*", key.lower()) and units in ("m", "")) or (
             re.fullmatch(_VERTICAL, key.lower()) and units == "m" and own is not None and text(own, "positive") == "up"
         ):
             heights.append(float(load(own).max()))
