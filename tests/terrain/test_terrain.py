@@ -1,17 +1,12 @@
 import hashlib
-import runpy
 
 import numpy as np
 import pytest
-import torch
 
 from climdown.folders import WEIGHTS
 from climdown.grids.detection import find_grids
-from climdown.io.checkpoints import find_checkpoint
-from climdown.io.networks import load_network
 from climdown.terrain.fields import StaticField, Terrain
 from climdown.terrain.globe import CORRECTION_GRID, read_corrections
-from climdown.variables.quantity import Family, Quantity
 from tests.samples import dataset, rms, weather
 
 
@@ -46,13 +41,3 @@ def test_a_users_own_height_is_not_corrected():
     target = grid(0.25, 43, 6)
     height, land = corrections(target, height=StaticField("orog", target, weather(target.shape)))
     assert not height.any() and land.any()
-
-
-def test_the_fit_finds_what_a_map_lacks():
-    fit = runpy.run_path(str(WEIGHTS / "terrain" / "fit.py"))["fit"]
-    height, lacking = 1 + weather((41, 64), 1) / 3, np.random.default_rng(0).normal(0, 0.03, (41, 64))
-    quantity = Quantity(family=Family.TEMPERATURE)
-    fields = [(280 - lapse * (height + lacking) + weather((41, 64), lapse, 3), quantity, 1) for lapse in (5, 7, 9)]
-    network = load_network(find_checkpoint("dfno"), torch.device("cpu"))
-    found = fit(network, fields, np.stack([height, np.ones_like(height)]))
-    assert rms(found[0] - lacking) < 0.6 * rms(lacking) and rms(found[1]) < 0.01

@@ -23,7 +23,7 @@ from climdown.models.predictors import Predictors
 from climdown.models.splines import Factor
 from climdown.steps.downscale.local_detail import LocalDetail
 from climdown.steps.downscale.operators import Tile
-from climdown.steps.downscale.texture import with_texture
+from climdown.steps.downscale.texture import add_texture
 from climdown.steps.ensembles import Ensemble
 from climdown.terrain.fields import Terrain
 from climdown.version import REVISION
@@ -93,9 +93,12 @@ class LearnedOperator:
         detail, spread, _ = network(fields, predictors, self.factor, tile.core)
         if tile.name in self.local_detail:
             detail += self.local_detail[tile.name].correction(seen, detail, tile.rows, tile.columns)
+        constraint = self.checkpoint.header.constraint
         if self.ensemble.textured and not draws:
-            detail = with_texture(detail, spread, self.ensemble, tile, part, self.factor, self.fine, self.revision)
-        return constrain(detail, coarse, share, quantity.lower, quantity.upper, self.checkpoint.header.constraint)
+            detail, constraint = add_texture(
+                detail, spread, constraint, self.ensemble, tile, part, self.factor, self.fine, self.revision
+            )
+        return constrain(detail, coarse, share, quantity.lower, quantity.upper, constraint)
 
     def _noise(self, tile: Tile, part: slice, factor: int) -> np.ndarray:
         rows, columns = (span.fine_window(factor) for span in (tile.rows, tile.columns))

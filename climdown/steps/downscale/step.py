@@ -13,6 +13,7 @@ import xarray as xr
 
 from climdown.dataset import Described, Field
 from climdown.engine.plan import Plan, Producer, Step, leading_chunks
+from climdown.engine.workers import require_device
 from climdown.errors import InputError
 from climdown.grids.grid import Grid
 from climdown.grids.targets import Target, resolve_targets, share_axes
@@ -165,11 +166,10 @@ def _operator(
         if step.device not in ("auto", "cpu"):
             raise InputError(f"{step.model} runs on the CPU alone; leave --device out")
         return PlainOperator(str(step.model), target.factor)
-    from climdown.models.devices import choose_device
     from climdown.steps.downscale.learned import LearnedOperator, TileCache
     from climdown.steps.downscale.local_detail import find_local_detail
 
-    choose_device(step.device)
+    require_device(step.device)
     grid = next(iter(fields.values())).grid
     if terrain is not None and terrain.reaches(grid):
         terrain.require_cover(grid.cut(target.rows, target.columns))
