@@ -1,6 +1,7 @@
 """Time `climdown adjust` beside xsdba's quantile delta mapping, in CPU seconds on one thread, with peak memory.
 
     python benchmarks/adjust.py [--sides 32 100] [--no-xsdba] [--xsdba-python PATH]
+    python benchmarks/adjust.py --finer      # rain on a finer reference: an area's extremes, by each way there
     python benchmarks/adjust.py --store      # write xsdba's answers for tests/steps/adjust/test_mapping.py
 
 The inputs are 30 years of made-up daily temperature, stored one step after another. Each figure is of a whole process,
@@ -60,6 +61,39 @@ def measure(label: str, *arguments: str) -> float:
     return user + system
 
 
+def finer() -> None:
+    """Five years of made-up showers at 0.25°, and a model at 1° that drizzles and has other weather."""
+    from scipy import ndimage, special
+
+    import climdown
+
+    def showers(seed: int) -> xr.DataArray:
+        noises = np.random.default_rng(seed).standard_normal((2, 1825, 24, 24))
+        parts = (ndimage.gaussian_filter(n, (0, s, s), mode="wrap") for n, s in zip(noises, (5, 1), strict=True))
+        wetness = special.ndtr(sum(part / part.std() for part in parts) / 2**0.5)
+        values = 7 * special.gammaincinv(0.8, ((wetness - 0.55) / 0.45).clip(0, 1 - 1e-9))
+        places = {"time": dates(1981)[:1825], "lat": 50.125 + np.arange(24) / 4, "lon": 10.125 + np.arange(24) / 4}
+        return xr.DataArray(values.astype("f4"), places, name="pr", attrs={"units": "mm"})
+
+    def blocks(rain: xr.DataArray) -> xr.DataArray:
+        return rain.coarsen(lat=4, lon=4).mean()
+
+    observed, model = showers(0)[:, 4:20, 4:20], (0.7 * blocks(showers(1)) + 0.3).assign_attrs(units="mm")
+    copied = model.reindex(lat=observed.lat, lon=observed.lon, method="nearest")
+    ways = {
+        "observed": observed,
+        "each fine cell directly": climdown.adjust(copied, reference=observed, historical=copied),
+    }
+    ways |= {
+        name: climdown.adjust(model, reference=observed, historical=model, model=name) for name in ("spline", "dfno")
+    }
+    print(f"{'':24} 99th percentile of a cell, of a 1° area; areas that are partly wet")
+    for name, lazy in ways.items():
+        rain = lazy.compute(scheduler="synchronous")
+        partly = float((blocks(rain >= 0.1) % 1 > 0).mean())
+        print(f"{name:24} {np.quantile(rain, 0.99):5.1f} {np.quantile(blocks(rain), 0.99):5.1f} {partly:5.0%}")
+
+
 def store() -> None:
     sys.path.insert(0, str(root := Path(__file__).resolve().parent.parent))
     from tests.steps.adjust.climates import plain_case
@@ -79,11 +113,14 @@ def main() -> None:
     parser.add_argument("--sides", type=int, nargs="+", default=[32, 100])
     parser.add_argument("--no-xsdba", action="store_true")
     parser.add_argument("--xsdba-python", default=sys.executable, help="if xsdba has an environment of its own")
+    parser.add_argument("--finer", action="store_true")
     parser.add_argument("--store", action="store_true")
     parser.add_argument("--xsdba-on", type=int, help=argparse.SUPPRESS)
     options, script = parser.parse_args(), str(Path(__file__).resolve())
     if options.store:
         store()
+    elif options.finer:
+        finer()
     elif options.xsdba_on:
         cells = dict.fromkeys(("lat", "lon"), slice(options.xsdba_on))
         with_xsdba(*(xr.open_dataarray(f"{name}.nc")[cells].load() for name in RUNS), "+").to_netcdf("out.nc")

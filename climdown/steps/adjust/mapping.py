@@ -38,6 +38,16 @@ class Method:
     upper: float = math.inf
     dry: float | None = None
 
+    @property
+    def threshold(self) -> float:
+        """Just under `dry`, which gauges record and float32 cannot hold."""
+        return 0.999 * (self.dry or 0)
+
+    @property
+    def least(self) -> np.float32:
+        """Just over `dry`, so that a wet day stays one in any units."""
+        return np.float32(1.001 * (self.dry or 0))
+
 
 class Series(NamedTuple):
     """One variable in the same cells and units."""
@@ -66,7 +76,7 @@ def adjust(series: Series, periods: Periods, method: Method) -> np.ndarray:
             result[:, steps[places]] = np.where(known, values, np.nan)
     result[np.isnan(series.scenario)] = np.nan
     if method.dry is not None and not periods.short:
-        _keep_mean_change(result, series, periods, method.dry)
+        _keep_mean_change(result, series, periods, method.least)
     return result.clip(method.lower, method.upper, out=result)
 
 
@@ -164,16 +174,15 @@ def _scaled(
 ) -> list[np.ndarray]:
     """For quantities with a bound. Of rain, the wet days alone are mapped."""
     reference, historical = np.sort(reference), np.sort(historical)
+    last = (count(historical) - 1).clip(0)
     wet: np.ndarray | float = 1.0
     if method.dry is not None:
-        wet = _share_from(reference, method.dry)
+        wet = _share_from(reference, method.threshold)
         # A model that drizzles is dry below the amount that leaves it as many wet days as were observed.
-        last = (count(historical) - 1).clip(0)
-        threshold = np.fmax(
-            pick(historical, np.minimum(np.round((1 - wet) * (last + 1)).astype(int), last)), method.dry
-        )
+        driest_wet = np.minimum(np.round((1 - wet) * (last + 1)).astype(int), last)
+        threshold = np.fmax(pick(historical, driest_wet), method.threshold)
     tables = quantiles(reference, wet), quantiles(historical, wet)
-    largest, usual = pick(historical, (count(historical) - 1).clip(0)), mean(historical)
+    largest, usual = pick(historical, last), mean(historical)
     results = []
     for steps, places in window.blocks:
         pool, keys = scenario.take(steps, 1), order.take(steps, 1)
@@ -191,7 +200,7 @@ def _scaled(
         knee = largest * np.fmax(mean(pool) / np.where(usual > 0, usual, np.inf), 1).astype("f4")
         observed, modelled = look_up(probability, *tables)
         values = _by_factor(values.clip(0), observed, modelled, knee.clip(0))
-        results.append(values if method.dry is None else np.where(probability > 0, values.clip(method.dry), 0))
+        results.append(values if method.dry is None else np.where(probability > 0, values.clip(method.least), 0))
     return results
 
 
@@ -230,7 +239,7 @@ def _dry_spells_last(rain: np.ndarray) -> np.ndarray:
     return np.where(rain <= 0, -1 / (padded[:, :-2] + padded[:, 2:] + np.float32(1e-20)), rain)
 
 
-def _keep_mean_change(result: np.ndarray, series: Series, periods: Periods, dry: float) -> None:
+def _keep_mean_change(result: np.ndarray, series: Series, periods: Periods, least: np.float32) -> None:
     """Scale rain so that its mean changes as the model's does: first each season's, and then the whole year's."""
     dates, wet = periods.scenario, result > 0
     seasons = np.unique(dates.season)
@@ -240,7 +249,7 @@ def _keep_mean_change(result: np.ndarray, series: Series, periods: Periods, dry:
     )
 
     def factor(observed: np.ndarray, before: np.ndarray, after: np.ndarray, adjusted: np.ndarray) -> np.ndarray:
-        sound = (before > dry / 2) & (before * _ADDITIVE_FROM > observed) & (adjusted > 0)
+        sound = (before > least / 2) & (before * _ADDITIVE_FROM > observed) & (adjusted > 0)
         wanted = np.where(sound, observed * after, 1) / np.where(sound, before * adjusted, 1)
         return wanted.clip(1 / _LARGEST_RESTORING, _LARGEST_RESTORING)
 
@@ -254,4 +263,4 @@ def _keep_mean_change(result: np.ndarray, series: Series, periods: Periods, dry:
         factors.append((by_season * factor(*yearly)).astype("f4"))
     for (core, _), own in zip(dates.blocks, factors, strict=True):
         result[:, core] *= own[:, np.searchsorted(seasons, dates.season[core])]
-    np.maximum(result, np.float32(dry), out=result, where=wet)
+    np.maximum(result, least, out=result, where=wet)

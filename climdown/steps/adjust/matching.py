@@ -23,7 +23,7 @@ _log = logging.getLogger(__name__)
 RAIN_UNITS = "mm day-1"
 FEWEST_YEARS = 3
 _FEWEST_YEARS_OF_MONTHS, _SOUND_YEARS = 5, 10
-_DRY = 0.0999  # mm/day; just under 0.1, which gauges record and float32 cannot hold
+_DRY = 0.1  # mm/day
 _WATER = (Physical.PRECIPITATION, Physical.RAINFALL, Physical.SNOWFALL)
 _BY_FACTOR = (
     Physical.WIND_SPEED,
@@ -43,12 +43,22 @@ def units_of(field: Field) -> str:
     return str(field.variable.attrs.get("units", "")).strip()
 
 
+def _words(field: Field) -> str:
+    labels = (str(field.variable.attrs.get(key, "")) for key in ("long_name", "standard_name"))
+    return " ".join([field.name, *labels]).lower()
+
+
 def is_rain(field: Field) -> bool:
     quantity = field.quantity
     named = quantity.physical is None and "precip" in field.name.lower() and "precipitable" not in field.name.lower()
     return (quantity.physical in _WATER or quantity.family is Family.PRECIPITATION or named) and not (
-        "signed" in field.kinds or "anom" in field.name.lower()
+        "signed" in field.kinds or "anom" in _words(field)
     )
+
+
+def is_range(field: Field) -> bool:
+    """Whether it is a day's range of temperature, which has no zero point to convert and is never negative."""
+    return bool(re.search(r"^(dtr|tasrange) |temperature range|range of.* temperature", _words(field)))
 
 
 def extreme_of(field: Field) -> str | None:
@@ -60,6 +70,8 @@ def extreme_of(field: Field) -> str | None:
 
 
 def _meaning(field: Field) -> str | None:
+    if is_range(field):
+        return "range of temperature"
     physical = field.quantity.physical or (Physical.PRECIPITATION if is_rain(field) else None)
     return physical and " ".join(filter(None, [extreme_of(field), physical]))
 
@@ -154,6 +166,8 @@ def method_for(field: Field, reference: Field, step: float) -> Method:
         return Method()  # the model's values alone had suggested a bound
     if is_rain(field) or (is_rain(reference) and "signed" not in field.kinds):
         return Method(Form.MULTIPLICATIVE, 0, dry=_DRY * min(DAY / step, 1))
+    if is_range(field) and "signed" not in field.kinds:
+        return Method(Form.MULTIPLICATIVE, 0)
     if physical is Physical.RELATIVE_HUMIDITY:
         full = conversion("%", units_of(field)) if quantity.upper == math.inf else None
         return Method(Form.BOUNDED, 0, min(quantity.upper, round(100 * full[0]) if full else 100))
@@ -173,7 +187,7 @@ def scale_of(field: Field, dates: Dates, wanted: str, assumed: str, role: str) -
     if units == wanted:
         return ones, 0.0
     if found := conversion(units, wanted):
-        return found[0] * ones, found[1]
+        return found[0] * ones, 0.0 if is_range(field) or "anom" in _words(field) else found[1]
     rate, total = _per_second(units), _per_second(wanted)
     if found := conversion(rate, wanted):
         return found[0] / dates.lengths, 0.0

@@ -148,11 +148,12 @@ def _curves(own: Audit) -> Figure:
     figure = Figure((11, 3.5), layout="constrained")
     quantiles, year, change = figure.subplots(1, 3)
     observed, units = average(own.climates["observed"].quantiles), own.variable.units
+    known = np.isfinite(average(own.climates["observed"].monthly))
+    months = (np.arange(12) + np.argmax(known & ~np.roll(known, 1))) % 12  # a winter stays in one piece
     for key, (name, colour) in _LINES.items():
-        style = {"color": colour, "label": name, "marker": "" if key == "observed" else "."}
-        quantiles.plot(observed, average(own.climates[key].quantiles), **style)
-        year.plot(range(12), average(own.climates[key].monthly), **style)
-    year.set_xticks(range(12), list("JFMAMJJASOND"))
+        quantiles.plot(observed, average(own.climates[key].quantiles), color=colour, marker=".")
+        year.plot(range(12), average(own.climates[key].monthly)[months], color=colour, label=name, marker=".")
+    year.set_xticks(range(12), ["JFMAMJJASOND"[month] for month in months])
     year.legend(frameon=False)
     changes, change_units = _changes(own, "quantiles", True)
     # A change in percent of next to no rain says nothing.

@@ -96,6 +96,13 @@ def test_monthly_sums_become_a_flux_by_the_length_of_each_month(adjusted):
     np.testing.assert_allclose(adjusted(model, reference, model).pr, model.pr / 1.5, rtol=1e-3)
 
 
+def test_a_range_of_temperature_is_converted_without_an_offset_and_stays_positive(adjusted):
+    months, widths = times(1980, 120, freq="MS"), np.exp(anomalies(0, 6, 120))
+    past, future = (gridded(months, dtr=(factor * widths, KELVIN)) for factor in (4, 1))
+    out = adjusted(future, gridded(months, dtr=(2 * widths, CELSIUS)), past)
+    np.testing.assert_allclose(out.dtr, future.dtr / 2, rtol=1e-4)
+
+
 def test_each_time_of_day_has_its_own_correction(adjusted):
     stamps = times(1980, 4 * 365 * 3, freq="6h")
     truth = anomalies(0, 6, len(stamps)) + 5 * (stamps.hour == 12)

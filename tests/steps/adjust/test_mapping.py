@@ -10,7 +10,7 @@ from tests.samples import rms
 from tests.steps.adjust.climates import anomalies, days, periods, plain_case, rain, seasons, temperature
 
 STEPS = 365 * 20
-RAIN = Method(Form.MULTIPLICATIVE, 0, dry=0.0999)
+RAIN = Method(Form.MULTIPLICATIVE, 0, dry=0.1)
 
 
 def test_a_model_that_is_the_truth_shifted_and_stretched_is_restored():
@@ -49,7 +49,7 @@ def test_rain_gets_the_observed_wet_days_and_amounts(wet, amount):
     observed = rain(0, 6, STEPS)
     result = adjust(Series(observed, rain(1, 6, STEPS, wet, amount), rain(2, 6, STEPS, wet, amount)), periods(), RAIN)
     assert (result > 0).mean() == pytest.approx(0.4, abs=0.01)
-    assert result[result > 0].min() >= 0.0999
+    assert result[result > 0].min() >= 0.1
     assert np.quantile(result, [0.8, 0.95, 0.99]) == pytest.approx(np.quantile(observed, [0.8, 0.95, 0.99]), rel=0.1)
 
 
