@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 import math
 import re
+from collections.abc import Mapping
 from dataclasses import replace
 from numbers import Real
 
@@ -42,7 +43,8 @@ def find_grids(ds: xr.Dataset) -> dict[str, Grid]:
     return found
 
 
-def without_repeats(ds: xr.Dataset, grids: dict[str, Grid]) -> xr.Dataset:
+def without_repeats(ds: xr.Dataset, grids: Mapping[str, Grid]) -> xr.Dataset:
+    """Without the last columns of a periodic grid that repeat its first ones."""
     return ds.isel({grid.x.dim: slice(len(grid.x)) for grid in grids.values()})
 
 
@@ -95,7 +97,9 @@ def _build(ds: xr.Dataset, variable: xr.Variable, dims: tuple[str, str], roles: 
     if geographic or not (lat_name and lon_name):
         return grid
     points, last = (unit_vectors(*(_at_step(ds, n, dims, step) for n in (lat_name, lon_name))) for step in (0, -1))
-    grid = replace(grid, moving=not np.allclose(points, last, atol=1e-6, equal_nan=True))
+    if not np.allclose(points, last, atol=1e-6, equal_nan=True):
+        shift, cell = (np.nanmedian(np.linalg.norm(d, axis=-1)) for d in (last - points, np.diff(points, axis=0)))
+        grid = replace(grid, moving=True, travels=not shift < cell / 10)
     if projection is not None:
         miss = np.linalg.norm(unit_vectors(*grid.lat_lon()) - points[:, : len(x)], axis=-1)
         if np.nanmedian(miss) < np.nanmedian(np.linalg.norm(np.diff(points, axis=0), axis=-1)) / 2:

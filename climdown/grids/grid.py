@@ -36,10 +36,12 @@ class Axis:
 
     @classmethod
     def of_indices(cls, dim: str, size: int) -> Axis:
+        """For a dimension with no coordinate: cells of width 1, from 0."""
         return cls(dim, np.arange(size) + 0.5, np.arange(size + 1.0))
 
     @classmethod
     def of_edges(cls, dim: str, edges: np.ndarray, name: str | None) -> Axis:
+        """With each centre half-way between its edges."""
         return cls(dim, (edges[1:] + edges[:-1]) / 2, edges, name)
 
     @classmethod
@@ -89,10 +91,12 @@ class Axis:
         return Axis.of_edges(self.dim, self.edges[::factor], self.name)
 
     def cut(self, cells: slice) -> Axis:
+        """Those cells, which must follow each other."""
         start, stop, _ = cells.indices(len(self))
         return replace(self, centres=self.centres[start:stop], edges=self.edges[start : stop + 1])
 
     def reversed(self) -> Axis:
+        """The same cells, last first."""
         return replace(self, centres=self.centres[::-1], edges=self.edges[::-1])
 
     def index_of(self, values: np.ndarray) -> np.ndarray:
@@ -111,6 +115,8 @@ def _is_gaussian(centres: np.ndarray) -> bool:
 
 
 class Placement(Protocol):
+    """How a grid's own y and x relate to latitude and longitude in degrees. What is off the map is NaN."""
+
     def to_earth(self, y: np.ndarray, x: np.ndarray) -> Pair:
         """Latitude and longitude of the grid's own coordinates, which broadcast together."""
 
@@ -229,11 +235,13 @@ class Curvilinear:
 
 
 def unit_vectors(lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
+    """(..., 3): the points on the unit sphere at those latitudes and longitudes, in degrees."""
     phi, lam = np.deg2rad(lat, dtype="f8"), np.deg2rad(lon, dtype="f8")
     return np.stack(np.broadcast_arrays(np.cos(phi) * np.cos(lam), np.cos(phi) * np.sin(lam), np.sin(phi)), -1)
 
 
 def lat_lon_of(points: np.ndarray) -> Pair:
+    """The reverse of `unit_vectors`, with longitudes from -180 to 180."""
     x, y, z = np.moveaxis(points, -1, 0)
     return np.rad2deg(np.arctan2(z, np.hypot(x, y))), np.rad2deg(np.arctan2(y, x))
 
@@ -253,7 +261,8 @@ class Grid:
 
     `angular` says that y and x are a latitude and a longitude, true or rotated. `lat_name` and `lon_name`
     are the file's two-dimensional coordinates, and `mapping_name` its grid mapping, where it has them.
-    A `moving` grid follows a storm; it is placed where it starts.
+    A `moving` grid has coordinates that change with time, and is placed where it starts. It `travels` if they change
+    by more than a wobble, as when it follows a storm.
     """
 
     y: Axis
@@ -265,17 +274,21 @@ class Grid:
     lon_name: str | None = None
     mapping_name: str | None = None
     moving: bool = False
+    travels: bool = False
 
     @property
     def dims(self) -> tuple[str, str]:
+        """The file's names for rows and columns."""
         return self.y.dim, self.x.dim
 
     @property
     def shape(self) -> tuple[int, int]:
+        """Rows and columns."""
         return len(self.y), len(self.x)
 
     @property
     def geographic(self) -> bool:
+        """Whether y and x are true latitude and longitude."""
         return isinstance(self.placement, Geographic)
 
     @cached_property
@@ -297,10 +310,12 @@ class Grid:
         return replace(self, y=self.y.split(factor[0]), x=self.x.split(factor[1]))
 
     def pooled(self, factor: int) -> Grid:
+        """Each `factor` x `factor` cells as one; those left over at the ends are dropped."""
         whole = self.periodic and len(self.x) % factor == 0
         return replace(self, y=self.y.pooled(factor), x=self.x.pooled(factor), periodic=whole)
 
     def cut(self, rows: slice, columns: slice = ALL) -> Grid:
+        """A block of cells. It stays periodic only with all its columns."""
         x = self.x.cut(columns)
         return replace(self, y=self.y.cut(rows), x=x, periodic=self.periodic and len(x) == len(self.x))
 
@@ -340,6 +355,7 @@ class Grid:
 
     @cached_property
     def real_rows(self) -> slice:
+        """The rows whose centres do not lie beyond a pole."""
         if not self.angular:
             return slice(0, len(self.y))
         (rows,) = np.nonzero(np.abs(self.y.centres) <= 90 + 1e-3 * self.y.step)
@@ -411,6 +427,7 @@ class Grid:
         return float(height), float(width)
 
     def describe(self) -> str:
+        """Its size, form and spacing, for messages."""
         size = f"{len(self.y)} x {len(self.x)}"
         if self.placement is None:
             return f"{size}, with no place on Earth"

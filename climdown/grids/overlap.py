@@ -24,6 +24,7 @@ class Overlap:
 
     @classmethod
     def between(cls, source: Grid, target: Grid) -> Overlap:
+        """Exact where the grids share their axes; else the target's edges are straight on the source's map."""
         if not share_axes(source, target):
             return cls((_by_polygons(source, target),), source.areas(), target.shape)
         rows = [np.sin(np.deg2rad(grid.y_edges)) if source.angular else grid.y_edges for grid in (source, target)]

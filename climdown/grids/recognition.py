@@ -9,6 +9,8 @@ import xarray as xr
 
 
 class Role(Enum):
+    """What a coordinate is. Y and X are a map's or a rotated pole's own axes."""
+
     LATITUDE = auto()
     LONGITUDE = auto()
     Y = auto()
@@ -36,10 +38,12 @@ _NAMES = {
 
 
 def text(variable: xr.Variable | xr.DataArray | xr.Dataset, attribute: str) -> str:
+    """An attribute as stripped text, empty if it is not there."""
     return str(variable.attrs.get(attribute, "")).strip()
 
 
 def role_of_name(name: str) -> Role | None:
+    """By the names that producers use, for a coordinate or a bare dimension."""
     return next((role for role, pattern in _NAMES.items() if re.fullmatch(pattern, name.lower())), None)
 
 

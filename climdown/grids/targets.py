@@ -43,6 +43,7 @@ def resolve_targets(
 
 
 def by_factor(source: Grid, factor: tuple[float, float]) -> Target:
+    """The same extent with `factor` times the rows and columns. Whole factors nest."""
     if wrong := [f for f in factor if not 1 <= f <= LARGEST_FACTOR]:
         advice = "; to make a grid coarser use cdo remapcon" if wrong[0] < 1 else ""
         raise InputError(f"the factor must lie between 1 and {LARGEST_FACTOR}, not {wrong[0]:.4g}{advice}")
@@ -107,7 +108,7 @@ def onto(source: Grid, target: Grid) -> Target:
             f"the {'input' if source.placement is None else 'target'} has no place on Earth, "
             "so the two grids cannot be related; use --factor"
         )
-    if source.moving:
+    if source.travels:
         raise InputError("the grid moves with time, so only a whole --factor can refine it")
     if math.prod(target.shape) > LARGEST_REMAPPED:
         raise InputError(_too_large(math.prod(target.shape)))

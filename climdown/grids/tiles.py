@@ -27,6 +27,7 @@ class Span:
 
     @classmethod
     def around(cls, start: int, stop: int, size: int, halo: int, periodic: bool) -> Span:
+        """Cells `start:stop` of an axis of `size`, with `halo` more on each side."""
         if periodic:
             return cls(start, stop, start - halo, stop + halo, size)
         return cls(start, stop, max(start - halo, 0), min(stop + halo, size), size)

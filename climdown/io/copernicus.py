@@ -140,6 +140,7 @@ class Tiles:
                     file.replace(self.folder / name)
                     return result
                 except requests.HTTPError as error:
+                    assert error.response is not None
                     status = error.response.status_code
                     if status in (404, 410) or (optional and status == 403):
                         return None

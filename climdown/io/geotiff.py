@@ -65,7 +65,9 @@ def require_raster(template: xr.Dataset) -> None:
         )
     uneven = any(np.ptp(np.diff(axis.edges)) > axis.step / 100 for axis in (grid.y, grid.x))
     if uneven or not (grid.geographic or isinstance(grid.placement, Projected)):
-        raise InputError("a GeoTIFF needs evenly spaced map coordinates; use --resolution or --like, or write NetCDF")
+        raise InputError(
+            "a GeoTIFF needs evenly spaced map coordinates; use --resolution, --crs or --like, or write NetCDF"
+        )
     if sum(template[name].size for name in grids) // np.prod(grid.shape) > np.iinfo("u2").max:
         raise InputError("a GeoTIFF holds at most 65535 fields; cut the period with --time, or write NetCDF")
     if not _survives(_crs_of(template, grid), grid):
@@ -101,8 +103,8 @@ def _survives(crs: pyproj.CRS, grid: Grid) -> bool:
         return True
     cells = [np.linspace(0, size - 1, 5).astype(int) for size in grid.shape]
     again = replace(grid, placement=replace(grid.placement, crs=stored))
-    places = (unit_vectors(*own.on_own_datum.lat_lon(*cells)) for own in (grid, again))
-    return bool(np.allclose(*places, rtol=0, atol=1e-6, equal_nan=True))
+    before, after = (unit_vectors(*own.on_own_datum.lat_lon(*cells)) for own in (grid, again))
+    return bool(np.allclose(before, after, rtol=0, atol=1e-6, equal_nan=True))
 
 
 def netcdf_to_geotiff(source: Path, target: Path, compress: bool) -> None:

@@ -22,6 +22,7 @@ _loading = threading.Lock()
 
 
 def build_network(architecture: str, config: Mapping[str, Any]) -> Any:
+    """An untrained network of that architecture, from its constructor's arguments."""
     build = find_architecture(architecture).build
     try:
         return build(**config)
@@ -95,6 +96,7 @@ def perturbed(network: nn.Module, noise: float, seed: Sequence[int]) -> Any:
 
 @torch.no_grad()
 def perturb(network: nn.Module, noise: float, rng: np.random.Generator) -> None:
+    """As `perturbed`, in place."""
     for parameter in network.parameters():
         if parameter.ndim > 1:
             draw = torch.from_numpy(rng.standard_normal(parameter.shape, "f4")).to(parameter.device)

@@ -202,7 +202,7 @@ def constant(build: Callable[P, T]) -> Callable[P, T]:
 
     @wraps(build)
     def cached(*args: P.args, **kwargs: P.kwargs) -> T:
-        value = built(*args, **kwargs)
+        value = built(*args, **kwargs)  # type: ignore[arg-type]
         if _thread.in_use is not None:
             _thread.in_use.append(value)
         return value
@@ -217,6 +217,7 @@ def settle(device: torch.device) -> None:
 
 
 def to_device(array: np.ndarray, device: torch.device) -> torch.Tensor:
+    """The array as a tensor there; to a GPU through pinned memory, without waiting."""
     tensor = torch.from_numpy(np.require(array, requirements=["C", "W"]))
     return tensor.pin_memory().to(device, non_blocking=True) if device.type == "cuda" else tensor.to(device)
 

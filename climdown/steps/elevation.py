@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from pathlib import Path
 
@@ -54,10 +54,10 @@ class Elevation:
         sources = []
         if self.like is not None:
             ds, grid = read_target(self.like)
-            if grid.placement is None or grid.moving:
+            if grid.placement is None or grid.travels:
                 raise InputError(f"the grid of {self.like} has no fixed place on Earth; use --bbox")
             if not (self.bbox or self.resolution or self.crs):
-                return ds, grid
+                return ds, replace(grid, moving=False)
             sources = [grid]
         return map_target(self.crs or "EPSG:4326", self.resolution or USUAL_RESOLUTION, sources, self.bbox)
 
@@ -72,7 +72,7 @@ class Elevation:
 
     def gather(self, progress: Callable[[int, int], None]) -> Mosaic:
         """Fetch the tiles, and tell the sea from land that the source lacks. That stays a gap, with a warning."""
-        tiles, files = self.tiles, {}
+        tiles, files = self.tiles, dict[Square, Path]()
         sea = {square for square in self.squares if not tiles.stored(square) and tiles.known_as_sea(square)}
         listed = None if all(square in sea or tiles.stored(square) for square in self.squares) else tiles.listed()
         if listed is not None and len(listed) > _WHOLE_LIST:

@@ -4,10 +4,11 @@ import numpy as np
 import pyproj
 import pytest
 import rasterio
+import xarray as xr
 
 from climdown.grids.detection import find_grids
 from climdown.io.target_grids import map_target, read_target
-from tests.samples import KELVIN, dataset, rotated, weather
+from tests.samples import KELVIN, LAT, LON, dataset, rotated, weather
 
 F4 = [73.7992136285632, 52.8129431899943, 31.704091745008, 10.5698823125761]
 
@@ -91,3 +92,15 @@ def test_a_geotiff_of_plain_latitudes_is_wgs84_and_one_of_a_rotated_pole_is_refu
         assert raster.crs.to_epsg() == 4326
     rotated().to_netcdf("pole.nc")
     cli.refuses("downscale pole.nc --factor 2 --model spline -o pole.tif", "rotated pole")
+
+
+def test_coordinates_that_only_wobble_in_time_can_go_to_another_grid(cli):
+    def write(shift):
+        lat, lon = np.meshgrid(44 + np.arange(8) / 4, 6 + np.arange(9) / 4, indexing="ij")
+        dims = "Time", "south_north", "west_east"
+        places = {"XLAT": (dims, [lat, lat + shift], LAT), "XLONG": (dims, [lon, lon], LON)}
+        return xr.Dataset({"T2": (dims, 280 + weather((2, 8, 9)), KELVIN)} | places)
+
+    assert cli.refine(write(0.002), "downscale --resolution 0.1 --model spline").T2.dims[-1] == "lon"
+    write(0.25).to_netcdf("storm.nc")
+    cli.refuses("downscale storm.nc --resolution 0.1 --model spline -o new.nc", "moves with time")
