@@ -16,8 +16,11 @@ def downscale(
     *,
     resolution: float | str | None = None,
     like: Source | None = None,
+    crs: str | int | None = None,
     model: str | Path = DEFAULT_MODEL,
     static: Source | Sequence[Source] | None = None,
+    source_terrain: Source | None = None,
+    true_height: bool = False,
     terrain: bool = True,
     kinds: Kinds | None = None,
     members: int | None = None,
@@ -28,11 +31,58 @@ def downscale(
 ) -> Data:
     """Make every gridded variable finer in space, keeping each coarse cell's mean.
 
-    Give one of `factor`, `resolution` and `like`. The arguments are those of `climdown downscale`;
-    `kinds` maps a variable's name to a word of `--kind`. The result is backed by dask, and nothing is
-    refined until it is computed. Raises `climdown.InputError` for input that cannot be served.
+    Give one of `factor`, `resolution` and `like`. The arguments are those of ``climdown downscale``.
 
-    >>> fine = climdown.downscale(xr.open_dataset("era5.nc"), factor=5)
+    Parameters
+    ----------
+    ds : xarray.Dataset or xarray.DataArray
+        Fields on a grid of rows and columns, with any other dimensions. They may be backed by dask.
+    factor : float, optional
+        Split each cell this many times each way. It need not be whole.
+    resolution : float or str, optional
+        The size of the new cells: ``0.1`` in degrees, or ``"5km"``.
+    like : xarray.Dataset, xarray.DataArray, str or Path, optional
+        Take the grid of this dataset, file or CDO description, or of a name such as ``"r360x180"``.
+    crs : str or int, optional
+        With `resolution`, the reference system of a map grid, such as ``"EPSG:2056"``.
+    model : str or Path, default "dfno"
+        The bundled network, the path of a checkpoint, ``"spline"`` or ``"bicubic"``.
+    static : xarray.Dataset, xarray.DataArray, str, Path or a list of those, optional
+        The real ground's height and land fraction. The default terrain serves where they do not reach.
+    source_terrain : xarray.Dataset, xarray.DataArray, str or Path, optional
+        The height or geopotential of the ground in the model that made `ds`. Without it, that is taken from
+        `ds` itself, from its surface pressure, or from the real ground, smoothed.
+    true_height : bool, default False
+        Move each cell from the model's ground to the real one, and conserve that. A Dataset comes back with the
+        heights as ``surface_altitude``.
+    terrain : bool, default True
+        False uses no terrain at all.
+    kinds : mapping of str to str, optional
+        A word of ``--kind`` for each variable that would be mistaken, such as ``{"cloud": "fraction"}``.
+    members : int, optional
+        Make an ensemble of this size, along ``realization``.
+    obs_noise, weight_noise : float, default 0
+        Let members differ by noise on the input, in its units, or on the weights, instead of by fine texture.
+    seed : int, default 0
+        The same seed gives the same members.
+    device : str, default "auto"
+        Where the network runs: ``"cpu"``, ``"cuda"`` or ``"cuda:N"``.
+
+    Returns
+    -------
+    xarray.Dataset or xarray.DataArray
+        Of the same type as `ds`, and backed by dask: nothing is refined until it is computed.
+
+    Raises
+    ------
+    climdown.InputError
+        If the input or an argument cannot be served.
+
+    Examples
+    --------
+    >>> era5 = xr.open_dataset("era5.nc")
+    >>> fine = climdown.downscale(era5, factor=5)
+    >>> valleys = climdown.downscale(era5, like="dem.nc", static="dem.nc", true_height=True)
     """
     step = Downscale(
         None if factor is None else number("factor", factor),
@@ -43,5 +93,8 @@ def downscale(
         terrain,
         str(device),
         ensemble_of(members, obs_noise, weight_noise, seed),
+        source_terrain=None if source_terrain is None else source_of("source_terrain", source_terrain),
+        true_height=bool(true_height),
+        crs=None if crs is None else str(crs),
     )
     return apply_lazily(step, ds, selection_of(kinds))

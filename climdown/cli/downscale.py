@@ -7,10 +7,18 @@ from typer import Context, Option
 from climdown.cli import options as o
 from climdown.cli import terminal
 from climdown.engine.workers import tune_process
+from climdown.errors import InputError
 
 Factor = Annotated[float | None, Option(metavar="F", help="Split each cell F times each way; F need not be whole.")]
 Resolution = Annotated[str | None, Option(metavar="R", help="The new cells' size: 0.1 (degrees), 5km or 500m.")]
 Like = Annotated[str | None, Option(metavar="GRID", help="The grid of this file, CDO description or name (r360x180).")]
+Crs = Annotated[str | None, Option(metavar="EPSG:N", help="With --resolution, a map grid such as EPSG:2056.")]
+SourceTerrain = Annotated[
+    str | None, Option(metavar="FILE", help="The height or geopotential of the ground in the input's own model.")
+]
+TrueHeight = Annotated[
+    bool, Option("--true-height", help="Move each cell from the model's ground to the real one, and conserve that.")
+]
 
 
 def downscale(
@@ -19,12 +27,15 @@ def downscale(
     factor: Factor = None,
     resolution: Resolution = None,
     like: Like = None,
+    crs: Crs = None,
     time_factor: o.TimeFactor = None,
     output: o.Out = None,
     model: Annotated[
         str, Option(metavar="NAME|PATH", help="A checkpoint, or the plain `spline` or `bicubic`.")
     ] = "dfno",
     static: o.Static = None,
+    source_terrain: SourceTerrain = None,
+    true_height: TrueHeight = False,
     no_terrain: o.NoTerrain = False,
     variables: o.Variables = None,
     bbox: o.Bbox = None,
@@ -60,8 +71,11 @@ def downscale(
 
     destination = output_of(output, overwrite, resume, compress, pack, shard, dry_run)
     ensemble = Ensemble(members, obs_noise, weight_noise, seed)
-    step = Downscale(factor, resolution, like, model, static or (), not no_terrain, device, ensemble)
+    own = factor, resolution, like, model, static or (), not no_terrain, device, ensemble
+    step = Downscale(*own, source_terrain=source_terrain, true_height=true_height, crs=crs)
     if time_factor is not None:
+        if true_height or source_terrain is not None:
+            raise InputError("--time-factor uses no terrain; pipe --true-height's output into `climdown interpolate`")
         from climdown.research.spacetime import Spacetime
 
         step = Spacetime(**vars(step), time_factor=time_factor)

@@ -106,28 +106,29 @@ class DFNO(Layers):
         local = torch.cat([local, spline_coefficients(field)[:, None]], 1)
         detail = _synthesise(with_margin(local, core), factor)
 
-        if (
-            predictors is not None
-            and features.slopes is not None
-            and (terrain_weight := features.terrain_weight) is not None
-        ):
-            per_spread = predictors.variance[0].rsqrt()
-            slopes = features.slopes * unit + torch.cat([changes * terrain_weight, extra], 1) * per_spread * scale
-            padded = with_margin(F.pad(slopes, (1, 1, 1, 1), "replicate"), core)
-            for predictor in range(slopes.shape[1]):
-                detail.addcmul_(interpolate(padded[:, predictor], factor), predictors.detail[:, predictor])
-            usual = scale * terrain_weight
-            sizes = [landforms * torch.cat([slopes[:, :1], slopes[:, :2], usual * per_spread[:, :1]], 1)]
-            if predictors.tilt and features.exposures:
-                wide, narrow = features.exposures
-                free = exposed[:, 2:] * terrain_weight * features.scale[:, None] * predictors.tilt.variance[0].rsqrt()
-                sizes.append((wide * exposed[:, :1] + narrow * exposed[:, 1:2] + free) * unit)
-            if self.relief:
-                imprints = torch.cat([usual, slopes[:, :2] / per_spread[:, :2]], 1)
-                sizes.append(shaped * imprints.repeat(1, LANDFORMS // 3, 1, 1))
-            detail += predictors.combine(torch.cat(sizes, 1)[:, :, core[0], core[1]])
+        spread = (spread.clamp(-8, 4).exp() * scale)[:, :, core[0], core[1]] / 2
+        if predictors is None or features.slopes is None or (terrain_weight := features.terrain_weight) is None:
+            return Prediction(detail, spread)
 
-        return Prediction(detail, (spread.clamp(-8, 4).exp() * scale)[:, :, core[0], core[1]] / 2)
+        per_spread = predictors.variance[0].rsqrt()
+        slopes = features.slopes * unit + torch.cat([changes * terrain_weight, extra], 1) * per_spread * scale
+        padded = with_margin(F.pad(slopes[:, -predictors.detail.shape[1] :], (1, 1, 1, 1), "replicate"), core)
+        for predictor in range(padded.shape[1]):
+            detail.addcmul_(interpolate(padded[:, predictor], factor), predictors.detail[:, predictor])
+        if predictors.landforms is None:
+            return Prediction(detail, spread)
+
+        usual = scale * terrain_weight
+        sizes = [landforms * torch.cat([slopes[:, :1], slopes[:, :2], usual * per_spread[:, :1]], 1)]
+        if predictors.tilt and features.exposures:
+            wide, narrow = features.exposures
+            free = exposed[:, 2:] * terrain_weight * features.scale[:, None] * predictors.tilt.variance[0].rsqrt()
+            sizes.append((wide * exposed[:, :1] + narrow * exposed[:, 1:2] + free) * unit)
+        if self.relief:
+            imprints = torch.cat([usual, slopes[:, :2] / per_spread[:, :2]], 1)
+            sizes.append(shaped * imprints.repeat(1, LANDFORMS // 3, 1, 1))
+        detail += predictors.combine(torch.cat(sizes, 1)[:, :, core[0], core[1]])
+        return Prediction(detail, spread)
 
     def _by_family(self, channels: Tensor, family: Tensor) -> Tensor:
         networks = dict(zip(self._served, self.specialists.values(), strict=True))

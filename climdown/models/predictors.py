@@ -62,7 +62,7 @@ class Predictors:
     detail: Tensor  # what the spline of `coarse` misses
     # The finest part of height down and along, that of land, and how far height stands out.
     # Then, for a network that has them, the detail of the tilt down and along, and the learned landforms.
-    landforms: Tensor
+    landforms: Tensor | None
     tilt: Tilt | None
 
     @classmethod
@@ -94,13 +94,25 @@ class Predictors:
         covariance = tuple(window_mean(high[:, 0] * high[:, 1], sigma) for sigma in WINDOWS)
         return cls(coarse, high, gradient(coarse), variance, covariance, inner, torch.cat(landforms, 1), tilt)
 
+    @classmethod
+    def level(cls, coarse: Tensor, detail: Tensor, tilted: bool = False) -> Predictors:
+        """For ground with no landforms, and no detail of height: `detail` is that of the other predictors."""
+        high, slopes, tilt = high_pass(coarse), gradient(coarse), None
+        variance = tuple(window_mean(high * high, sigma) + RIDGE for sigma in WINDOWS)
+        covariance = tuple(window_mean(high[:, 0] * high[:, 1], sigma) for sigma in WINDOWS)
+        if tilted:
+            tilts = high_pass(torch.stack([slope[:, 0] for slope in slopes], 1))
+            tilt = Tilt(tilts, tuple(window_mean(tilts * tilts, sigma) + _TILT_RIDGE for sigma in WINDOWS[:2]))
+        return cls(coarse, high, slopes, variance, covariance, detail, None, tilt)
+
     @property
     def size(self) -> int:
         """In bytes, roughly."""
-        return self.detail.nbytes + self.landforms.nbytes + 10 * self.coarse.nbytes
+        return self.detail.nbytes + (0 if self.landforms is None else self.landforms.nbytes) + 10 * self.coarse.nbytes
 
     def combine(self, sizes: Tensor) -> Tensor:
         """The sum of the landforms, each times its size in (batch, landform, rows, columns)."""
+        assert self.landforms is not None
         table, (batch, count, rows, columns) = self.landforms.flatten(0, -2), sizes.shape
         bags = _bags(batch, len(self.landforms), count, rows * columns, table.device)
         weights = sizes.permute(0, 2, 3, 1).reshape(-1, count)

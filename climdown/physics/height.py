@@ -130,6 +130,10 @@ class Surface:
                 result[name] = own * change.ratio(measure.physical)
         return result
 
+    def pressure(self, state: Arrays, rise: np.ndarray) -> np.ndarray:
+        """In Pa, `rise` metres above where a `state` that has PRESSURE holds."""
+        return state[PRESSURE] * _Change(state, rise, None, self._air_key).thinning
+
     def ceilings(self, values: Arrays, pressure: np.ndarray | None = None) -> Iterator[tuple[str, np.ndarray]]:
         """Each variable that others in `values` limit, with that limit in its own units: saturation, or all that fell.
 

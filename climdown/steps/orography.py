@@ -13,9 +13,10 @@ from scipy import ndimage
 from climdown.arrays import load
 from climdown.dataset import Described, Field
 from climdown.errors import InputError
-from climdown.grids.grid import Grid
+from climdown.grids.grid import ALL, Grid
 from climdown.grids.tiles import pool, split_cells
 from climdown.io.static import Static, may_be_height, metres_per_unit, read_orography, static_label
+from climdown.physics.air import USUAL_LAPSE_RATE
 from climdown.physics.height import TEMPERATURES, Measure, height_from_pressure
 from climdown.physics.lapse import detail
 from climdown.steps.near_surface import height_above_ground, measure_of, unselected
@@ -27,6 +28,7 @@ _log = logging.getLogger(__name__)
 _BLOCK, _BLOCKS = 24, 4  # the fit looks at the few blocks of cells that have the most relief
 _FEWEST_CELLS = 36
 _STEPS = 4
+_ALIKE = 8  # cells of detail that are worth one independent value
 _WEATHER = 3.0  # cells: beyond this scale a pressure's height is taken from the real ground
 _WITNESSES = (Physical.SURFACE_PRESSURE, *TEMPERATURES, Physical.DEW_POINT)
 Window = tuple[range, range]
@@ -125,6 +127,17 @@ class Orography:
         smoother = min(left for sigma, left in self._fits.items() if sigma > SMOOTHINGS[1])
         return bool(min(self._unexplained(self._evidence, pooled)[0], self._fits[0]) < 1.03 * smoother)
 
+    def is_ignored(self) -> bool:
+        """Whether the input's temperature has had every chance to show that it falls with height, and does not."""
+        if self._fits or not self.witnesses or self.witnesses[0].measure.physical not in TEMPERATURES:
+            return False
+        pairs = list(self._details(self._evidence, self._grounds[USUAL_SMOOTHING]))
+        if not pairs:
+            return False
+        t, h = np.concatenate(pairs, 1)
+        slope, doubt = t @ h / (h @ h + 1), np.sqrt(t @ t / (h @ h + 1) * _ALIKE / len(t))
+        return bool(abs(slope) < min(3 * doubt, 0.002) and slope - USUAL_LAPSE_RATE > 5 * doubt)
+
     def followed_by(self, field: Field) -> bool:
         """Whether a temperature of unknown level plainly falls with this height, as one near the ground does."""
         samples = [Witness(field, Measure(Physical.SKIN_TEMPERATURE)).read(*block) for block in self._blocks]
@@ -156,14 +169,16 @@ class Orography:
         return [self.land(*block) for block in self._blocks]
 
     @cached_property
+    def _grounds(self) -> dict[float, tuple[np.ndarray, ...]]:
+        by_block = (self.coarse.heights(*block, SMOOTHINGS) for block in self._blocks)
+        return dict(zip(SMOOTHINGS, zip(*by_block, strict=True), strict=True))
+
+    @cached_property
     def _fits(self) -> dict[float, float]:
         """By smoothing, the share of the witness's detail that is left unexplained. Empty if none explains much."""
         if not self.witnesses:
             return {}
-        grounds = zip(*(self.coarse.heights(*block, SMOOTHINGS) for block in self._blocks), strict=True)
-        fits = {
-            sigma: self._unexplained(self._evidence, own)[0] for sigma, own in zip(SMOOTHINGS, grounds, strict=True)
-        }
+        fits = {sigma: self._unexplained(self._evidence, own)[0] for sigma, own in self._grounds.items()}
         return fits if min(fits.values()) < 0.7 else {}
 
     def _unexplained(self, samples: Sequence[np.ndarray], heights: Sequence[np.ndarray]) -> tuple[float, float]:
@@ -200,11 +215,13 @@ class Orography:
         return np.asarray(real + excess, "f4")[margin:-margin, margin:-margin]
 
 
-def find_orography(data: Described, grid: Grid, terrain: Terrain, source: Static | None = None) -> Orography:
+def find_orography(
+    data: Described, grid: Grid, terrain: Terrain, source: Static | None = None, rows: slice = ALL, columns: slice = ALL
+) -> Orography:
     """For the fields of `data` on `grid`. All of the source is consulted, whatever variables and period are selected.
 
-    `terrain` is the real ground, and `source` a file or dataset of the model's. Few values are read, and only when
-    they are needed.
+    `terrain` is the real ground, and `source` a file or dataset of the model's, which should cover the cells
+    `rows` x `columns`. Few values are read, and only when they are needed.
     """
 
     def tells(name: str, variable: object) -> bool:
@@ -223,14 +240,16 @@ def find_orography(data: Described, grid: Grid, terrain: Terrain, source: Static
     pressure = next((w for w in witnesses if w.measure.physical is Physical.SURFACE_PRESSURE), None)
     alike = (w for w in witnesses if pressure and w.field.variable.dims == pressure.field.variable.dims)
     air = next((w for w in alike if w.measure.physical is Physical.AIR_TEMPERATURE), None)
-    given = None if source is None else _given(source, grid, data.selection.bbox is None)
+    given = None if source is None else _given(source, grid.cut(rows, columns))
     return Orography(coarse, given, own, pressure, air, [own, *witnesses] if own else witnesses)
 
 
-def _given(source: Static, grid: Grid, whole: bool) -> StaticField:
+def _given(source: Static, grid: Grid) -> StaticField:
     given = replace(read_orography(source), name=static_label(source))
-    if whole and not given.cover(grid):
+    if not (share := given.cover(grid)):
         raise InputError(f"--source-terrain {given.name} covers none of the input; give the orography of its model")
+    if share < 0.9:
+        _log.warning("--source-terrain covers %.0f%% of the input; the smoothed terrain serves elsewhere", 100 * share)
     return given
 
 

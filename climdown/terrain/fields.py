@@ -91,7 +91,9 @@ class StaticField:
         from scipy import ndimage
 
         size = tuple(int(np.mean(target.spacing) / own / 2) * 2 + 1 for own in self.grid.spacing)
-        if size not in self._smoothed:
+        if size == (1, 1):
+            self._smoothed[size] = self.values
+        elif size not in self._smoothed:
             filtered = self._rows(sparse.eye_array(len(self.values), dtype="f4", format="csr"), size[0])
             means = ndimage.uniform_filter(filtered, size, mode="nearest")
             self._smoothed[size] = ndimage.gaussian_filter(means, blur_for(np.array(size), self.blur), mode="nearest")
@@ -120,6 +122,13 @@ class Terrain:
     def spacing(self) -> float:
         """The size of the height map's cells in metres, from north to south."""
         return (self.height.grid if self.height else globe.GRID).spacing[0]
+
+    def on_own_datum(self) -> Terrain:
+        """With its maps placed as the first release placed them: see `Grid.on_own_datum`."""
+        height, land, *predictors = (
+            own and replace(own, grid=own.grid.on_own_datum) for own in (self.height, self.land, *self.predictors)
+        )
+        return replace(self, height=height, land=land, predictors=tuple(filter(None, predictors)))
 
     def reaches(self, target: Grid) -> bool:
         own = self.height is not None or self.land is not None or bool(self.predictors)

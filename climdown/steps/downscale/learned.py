@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import threading
-from collections import OrderedDict, deque
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Generic, TypeVar
+from typing import Any
 
 import numpy as np
 import torch
@@ -21,6 +19,8 @@ from climdown.models.devices import choose_device, in_batches, inference, settle
 from climdown.models.features import Fields
 from climdown.models.predictors import Predictors
 from climdown.models.splines import Factor
+from climdown.steps.downscale.caching import TileCache
+from climdown.steps.downscale.ground import Ground
 from climdown.steps.downscale.local_detail import LocalDetail
 from climdown.steps.downscale.operators import Tile
 from climdown.steps.downscale.texture import add_texture
@@ -29,12 +29,14 @@ from climdown.terrain.fields import Terrain
 from climdown.version import REVISION
 
 HALO = 14
-T = TypeVar("T")
 
 
 @dataclass(eq=False)
 class LearnedOperator:
-    """`fine` is the split grid, running south to north and west to east as the tiles do."""
+    """`fine` is the split grid, running south to north and west to east as the tiles do.
+
+    With `level`, the network refines fields on the model's own smooth ground: it adds no detail of height.
+    """
 
     checkpoint: Checkpoint
     device_name: str
@@ -45,6 +47,7 @@ class LearnedOperator:
     local_detail: Mapping[str, LocalDetail]
     predictors: TileCache[Predictors]
     revision: int = REVISION
+    level: Ground | None = None
     halo: int = HALO
 
     @property
@@ -108,54 +111,15 @@ class LearnedOperator:
     def _predictors_for(self, tile: Tile, device: torch.device, network: Any) -> Predictors | None:
         if self.terrain is None:
             return None
-        key = tile.rows.start, tile.rows.stop, tile.columns.start, tile.columns.stop
+        key = tile.rows, tile.columns, self.level is None
         if (predictors := self.predictors.get(key)) is None:
-            cells = tile.rows.fine_window(self.factor[0]), tile.columns.fine_window(self.factor[1])
-            maps = to_device(self.terrain.on(self.fine, *cells)[None], device)
-            predictors = Predictors.of(maps, self.factor, tile.core, network.exposure, network.relief)
+            if self.level:
+                coarse, detail = self.level.under(tile.rows, tile.columns).predictors()
+                predictors = Predictors.level(*(to_device(a[None], device) for a in (coarse, detail)), network.exposure)
+            else:
+                cells = tile.rows.fine_window(self.factor[0]), tile.columns.fine_window(self.factor[1])
+                maps = to_device(self.terrain.on(self.fine, *cells)[None], device)
+                predictors = Predictors.of(maps, self.factor, tile.core, network.exposure, network.relief)
             settle(device)
             self.predictors.offer(key, predictors, predictors.size)
         return predictors
-
-
-class TileCache(Generic[T]):
-    """Holds at most `room` bytes, and is empty when it arrives in another process.
-
-    Once it is full, a tile displaces the stalest ones only if it came round soon enough to have been a hit. So a few
-    tiles that are visited many times move in, and a cycle through more tiles than fit leaves the first ones in place.
-    """
-
-    def __init__(self, room: int) -> None:
-        self.room = room
-        self._kept: OrderedDict[Hashable, tuple[T, int]] = OrderedDict()
-        self._lately: deque[Hashable] = deque()
-        self._lock = threading.Lock()
-
-    def __reduce__(self) -> tuple[type, tuple[int]]:
-        return type(self), (self.room,)
-
-    def get(self, key: Hashable) -> T | None:
-        with self._lock:
-            if key not in self._kept:
-                return None
-            self._kept.move_to_end(key)
-            self._note(key)
-            return self._kept[key][0]
-
-    def offer(self, key: Hashable, value: T, size: int) -> None:
-        """After a miss."""
-        with self._lock:
-            returning = key in self._lately
-            while returning and key not in self._kept and self._free() < size <= self.room:
-                self._kept.popitem(last=False)
-            if key not in self._kept and size <= self._free():
-                self._kept[key] = value, size
-            self._note(key)
-
-    def _free(self) -> int:
-        return self.room - sum(size for _, size in self._kept.values())
-
-    def _note(self, key: Hashable) -> None:
-        self._lately.append(key)
-        while len(self._lately) > len(self._kept):
-            self._lately.popleft()

@@ -70,6 +70,10 @@ class PlainOperator:
         return np.asarray(constrain(detail, tile.coarse, tile.share, tile.quantity.lower, tile.quantity.upper))
 
 
+class Smooth(PlainOperator):
+    """The spline, for a field whose detail all comes from the ground. It may be evaluated at any point."""
+
+
 def plain_detail(
     method: str, coarse: np.ndarray, factor: Factor, core: tuple[slice, slice] = (slice(None),) * 2
 ) -> np.ndarray:
@@ -129,18 +133,34 @@ def refine(operator: Operator, tile: Tile, areas: np.ndarray | None) -> np.ndarr
     return operator.refine(tile)
 
 
-def keep_order(order: Ordered, fine: dict[str, np.ndarray], tiles: Mapping[str, Tile]) -> None:
+def keep_order(
+    order: Ordered, fine: dict[str, np.ndarray], coarse: Mapping[str, np.ndarray], share: np.ndarray
+) -> None:
     """Hold the maximum above the mean and the minimum below it, each keeping its own cell means."""
     for name, anchor, sign in order.outer():
         hold = at_least if sign > 0 else at_most
-        own, other = tiles[name], tiles[anchor]
-        if (sign * (own.coarse - other.coarse) < 0).any():
+        if (sign * (coarse[name] - coarse[anchor]) < 0).any():
             _log.warning("%s and %s are in the wrong order in places of the input, and stay so there", name, anchor)
         crossed = (sign * (fine[name] - fine[anchor]) < 0).any(-1, keepdims=True)
         if crossed.any():
             fine[name] = np.where(
-                crossed, hold(fine[name], own.coarse, own.share, fine[anchor], other.coarse), fine[name]
+                crossed, hold(fine[name], coarse[name], share, fine[anchor], coarse[anchor]), fine[name]
             )
+
+
+def keep_below(fine: np.ndarray, coarse: np.ndarray, share: np.ndarray, limit: np.ndarray, lower: float) -> None:
+    """Hold `fine` under `limit` in place, keeping its cell means. A cell whose mean is over it stays evenly so."""
+    if not (crossed := (fine > limit).any(-1)).any():
+        return
+    own, mean, most, weight = (
+        np.broadcast_to(a, (*crossed.shape, a.shape[-1]))[crossed][:, None] for a in (fine, coarse, limit, share)
+    )
+    own, most = own.astype("f8"), most.astype("f8")
+    room = cell_mean(most - mean, weight)
+    held = at_most(own, mean, weight, most, mean + room)
+    if lower > -np.inf:  # the parts that have least to spare would pass the other bound, so it binds them
+        held = constrain(held - mean, mean, weight, lower, constraint="multiplicative")
+    fine[crossed] = held[:, 0]
 
 
 def error_of(fine: np.ndarray, coarse: np.ndarray, share: np.ndarray, quantity: Quantity) -> np.ndarray:

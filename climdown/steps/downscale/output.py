@@ -159,14 +159,21 @@ def carried_over(ds: xr.Dataset, fields: Mapping[str, Field]) -> xr.Dataset:
 
 
 def empty_field(
-    field: Field, leading: Mapping[Hashable, int], target: Target, coordinates: Coordinates, conserves: bool
+    field: Field,
+    leading: Mapping[Hashable, int],
+    target: Target,
+    coordinates: Coordinates,
+    conserves: bool,
+    moved_to: str | None = None,
 ) -> xr.Variable:
+    """`moved_to` names the variable with the heights, if the input's cells are moved to those first."""
     attrs = {
         k: v for k, v in refined_attributes(field.variable.attrs).items() if not str(k).startswith(_OF_THE_OLD_GRID)
     }
     listed = [*referenced(field.variable, "coordinates"), coordinates.attributes["coordinates"]]
     attrs |= coordinates.attributes | {"coordinates": " ".join(listed)}
     method = METHODS[field.quantity.kind]
+    method += f" once it is moved from the model's ground to {moved_to}" if moved_to else ""
     if not target.nests and field.quantity.kind is not Kind.CATEGORY:
         method += ", by area overlap, for the input cells that the output covers in full"
         method += (

@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -13,18 +13,19 @@ import xarray as xr
 
 from climdown.dataset import Described, Field
 from climdown.engine.plan import Plan, Producer, Step, leading_chunks
-from climdown.engine.workers import require_device
 from climdown.errors import InputError
 from climdown.grids.grid import Grid
-from climdown.grids.targets import Target, resolve_targets, share_axes
+from climdown.grids.targets import Target, share_axes
 from climdown.grids.tiles import TILE, even_length
 from climdown.io.cf import free_name
-from climdown.io.checkpoints import Checkpoint, find_checkpoint
-from climdown.io.static import Static, check_terrain_options, read_terrain, static_label
-from climdown.io.target_grids import named_grid, read_target
-from climdown.models.architectures import Role, find_architecture
+from climdown.io.static import Static, check_terrain_options, static_label
+from climdown.io.target_grids import map_target, named_grid, read_target
+from climdown.steps.downscale.ground import TargetPatch
+from climdown.steps.downscale.groups import find_groups
+from climdown.steps.downscale.methods import DEFAULT_MODEL as DEFAULT_MODEL
+from climdown.steps.downscale.methods import Method, Methods
 from climdown.steps.downscale.nested import Nested
-from climdown.steps.downscale.operators import PLAIN_METHODS, Operator, PlainOperator
+from climdown.steps.downscale.operators import PLAIN_METHODS
 from climdown.steps.downscale.output import (
     Coordinates,
     carried_over,
@@ -32,19 +33,21 @@ from climdown.steps.downscale.output import (
     empty_field,
     rescale_global_attributes,
 )
-from climdown.steps.downscale.remapped import Remapped, Remapping
+from climdown.steps.downscale.region import find_region
+from climdown.steps.downscale.remapped import Remapped
+from climdown.steps.downscale.remapping import Remapping
+from climdown.steps.downscale.true_height import ALTITUDE, record_ground
 from climdown.steps.downscale.verifying import verify
 from climdown.steps.ensembles import Ensemble, Layers
-from climdown.terrain.fields import Terrain, read_ahead
+from climdown.terrain.fields import Terrain
 from climdown.variables.conservation import Verdict
-from climdown.variables.extremes import Group, find_ordered, joint_groups, single_groups
 from climdown.variables.quantity import Kind
 from climdown.version import REVISION
 
 _log = logging.getLogger(__name__)
-DEFAULT_MODEL = "dfno"
 _CHUNK_CELLS = 1 << 22
 _KEPT_BYTES = 512 << 20
+_ORIGIN = "source_orography"
 
 
 @dataclass(frozen=True)
@@ -61,61 +64,51 @@ class Downscale(Step):
     ensemble: Ensemble = field(default_factory=Ensemble)
     tile: int | None = None
     revision: int = REVISION
+    source_terrain: Static | None = None
+    true_height: bool = False
+    crs: str | None = None
 
     name: ClassVar[str] = "downscale"
 
     def __post_init__(self) -> None:
+        if self.crs is not None and self.resolution is None:
+            raise InputError("--crs needs the size of its cells; give --resolution too, as in --resolution 1km")
         if sum(option is not None for option in (self.factor, self.resolution, self.like)) != 1:
             raise InputError("say how fine with exactly one of --factor, --resolution and --like")
         check_terrain_options(self.static, self.terrain)
+        if not self.terrain and (self.true_height or self.source_terrain is not None):
+            raise InputError("--true-height and --source-terrain need terrain, and --no-terrain turns it off")
         if self.model in PLAIN_METHODS and (self.ensemble.textured or self.ensemble.weight_noise):
             raise InputError(f"{self.model} has no network to vary; its members need --obs-noise alone")
 
     def plan(self, data: Described) -> Plan:
-        checkpoint = None if self.model in PLAIN_METHODS else find_checkpoint(self.model, "downscale")
-        ds, fields = data.ds, data.fields
-        described_by, like = (ds, None) if self.like is None else read_target(self.like)
-        targets = resolve_targets((f.grid for f in fields.values()), self.factor, self.resolution, like)
-        terrain = _terrain(checkpoint, self) if checkpoint else None
+        own = self.model, self.static, self.terrain, self.source_terrain, self.true_height, self.device
+        methods = Methods(*own, self.ensemble, self.revision)
+        checkpoint, ds = methods.checkpoint, data.ds
+        described_by, like = self._target_grid(data)
+        region = find_region(data, self.factor, self.resolution, like, self.revision, self.like is not None)
+        terrain = methods.terrain
 
-        template = carried_over(ds, fields)
-        member_dim = free_name(ds, "realization") if self.ensemble.members else None
-        if member_dim:
-            template[member_dim] = self.ensemble.coordinate(member_dim)
-        producers: list[Producer] = []
-        coordinates: dict[tuple[str, str], Coordinates] = {}
-        shapes: dict[tuple[str, str], tuple[int, int]] = {}
-        memory = kept = 0
-        for grid, target in targets.items():
-            dims = target.grid.dims
-            if dims not in coordinates:
-                new = coordinates[dims] = coordinates_of(target.grid, described_by, template)
-                template = template.drop_vars(new.variables, errors="ignore").assign(new.variables)
-                producers += new.producers
-            if shapes.setdefault(dims, target.grid.shape) != target.grid.shape:
-                raise InputError(
-                    "the variables lie on grids that would end up different; choose some with --var, or use --like"
-                )
-            own = {name: f for name, f in fields.items() if f.grid is grid}
-            room = 0 if terrain is None else _room_for_predictors(own, target, self, terrain)
-            operator, kept = _operator(checkpoint, self, own, target, terrain, room), kept + room
-            remapping, tile = Remapping(grid, target), _tile_shape(grid, target, self.tile)
-            for names, order in _groups(own):
-                group = {name: own[name] for name in names}
-                first = group[names[0]]
-                axis = None if member_dim is None else int(first.time is not None)
-                sizes = list(first.variable.sizes.items())[:-2]
-                if axis is not None:
-                    sizes.insert(axis, (member_dim, self.ensemble.members or 1))
-                layers = Layers.of(ds, first, self.revision)
-                nested = Nested(group, order, operator, target.factor, tile, self.ensemble, axis, layers)
-                producer, needs = _producer(nested, remapping, [size for _, size in sizes])
-                producers.append(producer)
-                memory = max(memory, needs)
-                for name, member in group.items():
-                    template[name] = empty_field(member, dict(sizes), target, coordinates[dims], operator.conserves)
-        rescale_global_attributes(template, next(iter(targets.items())))
+        job = _Job(self, ds, described_by, carried_over(ds, data.fields))
+        for grid, target in region.targets.items():
+            fields = {name: f for name, f in region.fields.items() if f.grid is grid}
+            room = 0 if terrain is None else _room_for_predictors(fields, target, self, terrain)
+            job.add(fields, target, methods.choose(region.data, fields, target, room))
+            job.kept += room
+        rescale_global_attributes(job.template, next(iter(region.targets.items())))
+        job.template.attrs.pop(_ORIGIN, None)
+        if job.origins:
+            job.template.attrs[_ORIGIN] = "; ".join(dict.fromkeys(job.origins))
+        elif self.true_height or self.source_terrain is not None:
+            _log.warning("no variable is near the ground and of a kind that changes with height, so none is moved")
 
+        later = {
+            "revision": self.revision if self.revision > 1 else None,
+            "source_terrain": None if self.source_terrain is None else static_label(self.source_terrain),
+            "true_height": self.true_height,
+            "heights": job.heights,
+            "crs": self.crs,
+        }
         options = {
             "selection": data.selection.recorded(),
             "factor": self.factor,
@@ -124,10 +117,12 @@ class Downscale(Step):
             "static": [static_label(source) for source in self.static],
             "terrain": terrain is not None,
             "ensemble": self.ensemble.recorded(),
-        } | ({"revision": self.revision} if self.revision > 1 else {})
-        packable = [name for name, f in fields.items() if f.quantity.kind is not Kind.CATEGORY]
+        } | {key: value for key, value in later.items() if value}
+        packable = [name for name, f in job.written.items() if f.quantity.kind is not Kind.CATEGORY]
         name, checksum = (checkpoint.name, checkpoint.checksum) if checkpoint else (str(self.model), None)
-        return Plan("downscale", template, producers, options, name, checksum, memory, packable, kept)
+        masked = not all(target.nests for target in region.targets.values())
+        made = job.template, job.producers, options, name, checksum, job.memory, packable, job.kept
+        return Plan("downscale", *made, masked=masked)
 
     @classmethod
     def verify(cls, output: xr.Dataset, data: Described, options: Mapping[str, Any]) -> list[Verdict]:
@@ -135,59 +130,81 @@ class Downscale(Step):
 
     def files(self) -> list[str]:
         like = [] if self.like is None or named_grid(str(self.like)) else [self.like]
-        return [str(source) for source in (*self.static, *like) if not isinstance(source, xr.Dataset)]
+        sources = (*self.static, *like, self.source_terrain)
+        return [str(source) for source in sources if isinstance(source, str | Path)]
+
+    def _target_grid(self, data: Described) -> tuple[xr.Dataset, Grid | None]:
+        """The grid that is asked for by name, if one is, with the dataset that describes the output's coordinates."""
+        if self.crs is not None and self.resolution is not None:
+            grids = dict.fromkeys(field.grid for field in data.select(bbox=None).fields.values())
+            return map_target(self.crs, self.resolution, grids, data.selection.bbox)
+        return (data.ds, None) if self.like is None else read_target(self.like)
 
 
-def _terrain(checkpoint: Checkpoint, step: Downscale) -> Terrain | None:
-    header = checkpoint.header
-    if step.terrain and not step.static and header.architecture == DEFAULT_MODEL:
-        read_ahead(header.terrain_edition)  # while torch is imported
-    role = find_architecture(header.architecture).role
-    if role is Role.CLIP:
-        raise InputError(
-            f"{checkpoint.name} refines in space and time together; say how far in time with --time-factor"
-        )
-    if role is Role.FIELD and step.static:
-        _log.warning("%s takes no terrain, so --static does nothing for it", checkpoint.name)
-    if role is Role.FIELD or not step.terrain:
-        return None
-    return read_terrain(step.static, header.terrain_edition, header.config.get("predictors", ()))
+class _Job:
+    """Gathers the output's variables and their producers, grid by grid."""
 
+    def __init__(self, step: Downscale, ds: xr.Dataset, described_by: xr.Dataset, template: xr.Dataset) -> None:
+        self.step, self.ds, self.described_by, self.template = step, ds, described_by, template
+        self.producers: list[Producer] = []
+        self.written: dict[str, Field] = {}
+        self.origins: list[str] = []
+        self.heights: dict[str, list[str]] = {}  # for each variable that tells of moved air, those of its ground
+        self.memory = self.kept = 0
+        self._coordinates: dict[tuple[str, str], tuple[Coordinates, tuple[int, int]]] = {}
+        self._member_dim = free_name(ds, "realization") if step.ensemble.members else None
+        if self._member_dim:
+            template[self._member_dim] = step.ensemble.coordinate(self._member_dim)
 
-def _operator(
-    checkpoint: Checkpoint | None,
-    step: Downscale,
-    fields: Mapping[str, Field],
-    target: Target,
-    terrain: Terrain | None,
-    room: int,
-) -> Operator:
-    if checkpoint is None:
-        if step.device not in ("auto", "cpu"):
-            raise InputError(f"{step.model} runs on the CPU alone; leave --device out")
-        return PlainOperator(str(step.model), target.factor)
-    from climdown.steps.downscale.learned import LearnedOperator, TileCache
-    from climdown.steps.downscale.local_detail import find_local_detail
+    def add(self, fields: Mapping[str, Field], target: Target, method: Method) -> None:
+        step, grid = self.step, next(iter(fields.values())).grid
+        coordinates, remapping = self._coordinates_of(target.grid), Remapping(grid, target)
+        patch = TargetPatch(method.ground, remapping) if method.ground and not target.nests else None
+        ground: list[str] = []
+        if method.ground:
+            self.origins.append(method.ground.orography.origin)
+        if method.ground and step.true_height:
+            fields = {name: field for name, field in fields.items() if name != ALTITUDE}  # the real one replaces it
+            ground, producers = record_ground(self.template, method.ground, target, patch, grid, coordinates)
+            self.producers += producers
+        tile = _tile_shape(grid.cut(target.rows, target.columns) if step.revision > 1 else grid, target, step.tile)
+        for group in find_groups(fields, method.near):
+            first = group.fields[group.names[0]]
+            axis = None if self._member_dim is None else int(first.time is not None)
+            sizes = list(first.variable.sizes.items())[:-2]
+            if axis is not None:
+                sizes.insert(axis, (self._member_dim, step.ensemble.members or 1))
+            operators, moves = method.operators(group), bool(method.ground and group.surfaces)
+            layers = Layers.of(self.ds, first, step.revision)
+            nested = Nested(
+                group, operators, target.factor, (target.rows, target.columns), tile, step.ensemble, axis, layers
+            )
+            nested = replace(
+                nested, ground=method.ground if moves and target.nests else None, true_height=step.true_height
+            )
+            producer, needs = _producer(nested, remapping, patch if moves else None, [size for _, size in sizes])
+            self.producers.append(producer)
+            self.memory = max(self.memory, needs)
+            self.heights |= {name: ground for own in group.surfaces for name in own.measures if ground}
+            for name in group.names:
+                moved_to = ground[0] if ground and name in group.movable else None
+                self.written[name] = group.fields[name]
+                self.template[name] = empty_field(
+                    group.fields[name], dict(sizes), target, coordinates, operators[name].conserves, moved_to
+                )
 
-    require_device(step.device)
-    grid = next(iter(fields.values())).grid
-    if terrain is not None and terrain.reaches(grid):
-        terrain.require_cover(grid.cut(target.rows, target.columns))
-    else:
-        terrain = None
-    local_detail = find_local_detail(checkpoint, fields, grid.upright, target.factor)
-    fine = grid.split(target.factor).upright
-    return LearnedOperator(
-        checkpoint,
-        step.device,
-        fine,
-        target.factor,
-        terrain,
-        step.ensemble,
-        local_detail,
-        TileCache(room),
-        step.revision,
-    )
+    def _coordinates_of(self, grid: Grid) -> Coordinates:
+        if grid.dims not in self._coordinates:
+            new = coordinates_of(grid, self.described_by, self.template)
+            self.template = self.template.drop_vars(new.variables, errors="ignore").assign(new.variables)
+            self.producers += new.producers
+            self._coordinates[grid.dims] = new, grid.shape
+        coordinates, shape = self._coordinates[grid.dims]
+        if shape != grid.shape:
+            raise InputError(
+                "the variables lie on grids that would end up different; choose some with --var, or use --like"
+            )
+        return coordinates
 
 
 def _room_for_predictors(fields: Mapping[str, Field], target: Target, step: Downscale, terrain: Terrain) -> int:
@@ -196,11 +213,6 @@ def _room_for_predictors(fields: Mapping[str, Field], target: Target, step: Down
     rows, columns = (cells.stop - cells.start for cells in (target.rows, target.columns))
     maps = 16 + len(terrain.predictors)  # at most, on each fine cell; those on coarse cells take less than 8 more
     return min(4 * maps * (math.prod(target.factor) + 8) * rows * columns + (1 << 20), _KEPT_BYTES) * (layers > 1)
-
-
-def _groups(fields: Mapping[str, Field]) -> list[Group]:
-    orders = find_ordered({name: f.variable for name, f in fields.items() if f.quantity.kind is Kind.CONTINUOUS})
-    return single_groups(fields, orders) + joint_groups(orders)
 
 
 def _tile_shape(grid: Grid, target: Target, tile: int | None) -> tuple[int, int]:
@@ -212,25 +224,24 @@ def _tile_shape(grid: Grid, target: Target, tile: int | None) -> tuple[int, int]
     return even_length(len(grid.y), side), even_length(len(grid.x), side)
 
 
-def _producer(nested: Nested, remapping: Remapping, leading: Sequence[int]) -> tuple[Producer, int]:
+def _producer(
+    nested: Nested, remapping: Remapping, patch: TargetPatch | None, leading: Sequence[int]
+) -> tuple[Producer, int]:
     """With the bytes that one of its chunks needs."""
-    target = remapping.target
+    target, names = remapping.target, nested.group.names
     (down, along), (height, width) = target.factor, target.grid.shape
-    tile_cells = math.prod(size + 2 * nested.operator.halo for size in nested.tile)
+    tile_cells = math.prod(size + 2 * nested.halo for size in nested.tile)
     working = tile_cells * (700 + 150 * down * along)
+    room = _CHUNK_CELLS // len(names) if nested.group.surfaces else _CHUNK_CELLS  # they share the air's many planes
     if not target.nests:
-        remapped = Remapped(nested, remapping)
+        remapped = Remapped(nested, remapping, patch)
         cells = (target.rows.stop - target.rows.start) * (target.columns.stop - target.columns.start) * down * along
-        chunks = *leading_chunks(leading, _CHUNK_CELLS // cells), height, width
-        needs = working + max(cells, _CHUNK_CELLS) * (30 if share_axes(nested.grid, target.grid) else 90) * len(
-            nested.fields
-        )
-        return Producer(tuple(nested.fields), chunks, remapped, needs=remapped.needs), needs
+        chunks = *leading_chunks(leading, room // cells), height, width
+        each = 30 if share_axes(nested.grid, target.grid) else 90
+        return Producer(names, chunks, remapped, needs=remapped.needs), working + max(cells, room) * each * len(names)
     if height * width > _CHUNK_CELLS:
         # Chunks are all of one size, so where the first coarse row has lost parts to a pole they span all rows.
-        height = height if nested.fine.real_rows.start else min(nested.tile[0] * down, height)
-        width = min(max(_CHUNK_CELLS // (height * nested.tile[1] * along), 1) * nested.tile[1] * along, width)
-    chunks = *leading_chunks(leading, _CHUNK_CELLS // (height * width + 4 * tile_cells)), height, width
-    return Producer(tuple(nested.fields), chunks, nested, needs=nested.needs), working + 20 * math.prod(chunks) * len(
-        nested.fields
-    )
+        height = height if nested.real_rows.start % down else min(nested.tile[0] * down, height)
+        width = min(max(room // (height * nested.tile[1] * along), 1) * nested.tile[1] * along, width)
+    chunks = *leading_chunks(leading, room // (height * width + 4 * tile_cells)), height, width
+    return Producer(names, chunks, nested, needs=nested.needs), working + 20 * math.prod(chunks) * len(names)

@@ -14,10 +14,15 @@ from climdown.dataset import Described, Field
 from climdown.errors import InputError
 from climdown.grids.detection import find_grids
 from climdown.grids.grid import Grid, shares, unit_vectors
-from climdown.grids.targets import Target, resolve_targets
+from climdown.grids.targets import Target
 from climdown.grids.tiles import split_cells
+from climdown.steps.downscale.ground import relief_of
+from climdown.steps.downscale.groups import find_groups
 from climdown.steps.downscale.operators import error_of
-from climdown.steps.downscale.remapped import Remapping
+from climdown.steps.downscale.region import find_region
+from climdown.steps.downscale.remapping import Remapping
+from climdown.steps.downscale.true_height import ALTITUDE, TrueMeans
+from climdown.steps.near_surface import surface_groups
 from climdown.variables.conservation import Residual, Verdict, judge, out_of_bounds
 from climdown.variables.quantity import Kind
 
@@ -37,8 +42,14 @@ def verify(output: xr.Dataset, data: Described, options: Mapping[str, Any]) -> l
         raise InputError(
             f"the output holds {', '.join(grids)} and the input {', '.join(fields)}; is that the right input?"
         )
-    like = next(iter(grids.values())) if options["like"] else None
-    targets = resolve_targets((f.grid for f in fields.values()), options["factor"], options["resolution"], like)
+    like = next(iter(grids.values())) if options["like"] or options.get("crs") else None
+    revision, heights = options.get("revision", 1), options.get("heights", {})
+    region = find_region(data, options["factor"], options["resolution"], like, revision, bool(options["like"]))
+    fields, targets = {n: f for n, f in region.fields.items() if not (heights and n == ALTITUDE)}, region.targets
+    near = surface_groups(region.data, lambda field: field.name in heights) if heights else []
+    groups = find_groups(fields, [group for group in near if group.surface.names[0] in heights])
+    moved = {name: group for group in groups for name in group.movable}
+    grids = {name: grid.on_own_datum if revision < 2 else grid for name, grid in grids.items()}
     verdicts = []
     for name, field in fields.items():
         target, variable = targets[field.grid], output.variables.get(name)
@@ -51,7 +62,8 @@ def verify(output: xr.Dataset, data: Described, options: Mapping[str, Any]) -> l
             )
         else:
             variable = variable.transpose(..., *leading, *grids[name].dims)
-            findings = list((_nested if target.nests else _remapped)(field, variable, target))
+            means = TrueMeans.recorded(output, moved[name], target, options) if name in moved else None
+            findings = list((_nested if target.nests else _remapped)(field, variable, target, means))
             faults = ["its missing cells are not the input's"] * any(f[1] for f in findings)
             faults += ["it leaves its bounds"] * any(f[2] for f in findings)
             verdicts.append(
@@ -77,48 +89,66 @@ def _same_cells(a: Grid, b: Grid) -> bool:
     return bool(np.allclose(first, second, atol=1e-6, equal_nan=True))
 
 
-def _layers(field: Field, variable: xr.Variable, at_once: int) -> Iterator[tuple[xr.Variable, xr.Variable]]:
-    """Matching parts of the input and the output, a few steps of the first dimension at a time."""
+def _layers(field: Field, variable: xr.Variable, at_once: int) -> Iterator[tuple[tuple[Any, ...], xr.Variable]]:
+    """Parts of the output, a few steps of the first dimension at a time, each with its place in the input."""
     members = variable.shape[: variable.ndim - field.variable.ndim]
     steps = field.variable.shape[0] if field.variable.ndim > 2 else 1
     for member in np.ndindex(members):
         for start in range(0, steps, at_once):
             for inner in np.ndindex(field.variable.shape[1:-2]):
                 key = (slice(start, start + at_once), *inner) if field.variable.ndim > 2 else ()
-                yield field.variable[key], variable[(*member, *key)]
+                yield key, variable[(*member, *key)]
 
 
-def _nested(field: Field, variable: xr.Variable, target: Target) -> Iterator[Finding]:
-    fine, (down, along) = field.grid.split(target.factor), target.factor
-    rows, columns = field.grid.shape
-    band = max(_CELLS_AT_ONCE // (columns * down * along), 1)
-    for top in range(0, rows, band):
-        cells = slice(top, min(top + band, rows))
-        share = shares(fine, target.factor, cells, slice(0, columns))
-        first, last = max(top * down, fine.real_rows.start), min(cells.stop * down, fine.real_rows.stop)
-        for given, made in _layers(field, variable, max(band // rows, 1)):
-            coarse = load(given[..., cells, :]).astype("f8").reshape(-1, cells.stop - top, columns, 1)
-            values = load(made[..., first - fine.real_rows.start : last - fine.real_rows.start, :]).astype("f8")
-            beyond_poles = (0, 0), (first - top * down, cells.stop * down - last), (0, 0)
-            values = split_cells(
-                np.pad(values.reshape(len(coarse), last - first, -1), beyond_poles, "edge"), target.factor
-            )
+def _nested(field: Field, variable: xr.Variable, target: Target, means: TrueMeans | None) -> Iterator[Finding]:
+    fine, (down, along), columns = field.grid.split(target.factor), target.factor, target.columns
+    width, origin = columns.stop - columns.start, max(target.rows.start * down, fine.real_rows.start)
+    band = max(_CELLS_AT_ONCE // (width * down * along), 1)
+
+    def parts(made: xr.Variable, rows: slice) -> np.ndarray:
+        first, last = max(rows.start * down, fine.real_rows.start), min(rows.stop * down, fine.real_rows.stop)
+        values = (
+            load(made[..., first - origin : last - origin, :]).astype("f8").reshape(-1, last - first, width * along)
+        )
+        beyond_poles = (0, 0), (first - rows.start * down, rows.stop * down - last), (0, 0)
+        return split_cells(np.pad(values, beyond_poles, "edge"), target.factor)
+
+    for top in range(target.rows.start, target.rows.stop, band):
+        rows = slice(top, min(top + band, target.rows.stop))
+        share = shares(fine, target.factor, rows, columns)
+        relief = means and relief_of(parts(means.real, rows)[0], share)
+        for key, made in _layers(field, variable, max(band // (target.rows.stop - target.rows.start), 1)):
+            coarse = _conserved(field, key, rows, columns, means, relief)[..., None]
+            values = parts(made, rows)
             residual = Residual.of(error_of(values, coarse, share, field.quantity), coarse[..., 0])
             yield (
-                residual,
+                means.allowing(field, residual) if means else residual,
                 bool((np.isfinite(values) != np.isfinite(coarse)).any()),
                 out_of_bounds(values, coarse, field.quantity),
             )
 
 
-def _remapped(field: Field, variable: xr.Variable, target: Target) -> Iterator[Finding]:
+def _remapped(field: Field, variable: xr.Variable, target: Target, means: TrueMeans | None) -> Iterator[Finding]:
     remapping = Remapping(field.grid, target)
-    for given, made in _layers(field, variable, max(_CELLS_AT_ONCE // math.prod(target.grid.shape), 1)):
-        layers = load(given[..., target.rows, target.columns]).astype("f8").reshape(-1, *remapping.window.shape)
+    # A cell that the target covers in part has no mean to keep. Any height tells whether it is missing.
+    relief = means and tuple(map(np.nan_to_num, remapping.relief_of(load(means.real))))
+    for key, made in _layers(field, variable, max(_CELLS_AT_ONCE // math.prod(target.grid.shape), 1)):
+        layers = _conserved(field, key, target.rows, target.columns, means, relief)
         for coarse, values in zip(layers, load(made).reshape(-1, *target.grid.shape), strict=True):
             mask_differs = bool((np.isfinite(values) != np.isfinite(remapping.copied(coarse))).any())
+            residual = remapping.residual(values, coarse, field.quantity)
             yield (
-                remapping.residual(values, coarse, field.quantity),
+                means.allowing(field, residual) if means else residual,
                 mask_differs,
                 out_of_bounds(values, coarse, field.quantity),
             )
+
+
+def _conserved(
+    field: Field, key: tuple[Any, ...], rows: slice, columns: slice, means: TrueMeans | None, relief: Any
+) -> np.ndarray:
+    """(layers, rows, columns): what those cells of the output should amount to."""
+    if means:
+        return means.of(field, key, rows, columns, relief)
+    values = load(field.variable[key][..., rows, columns]).astype("f8")
+    return values.reshape(-1, *values.shape[-2:])

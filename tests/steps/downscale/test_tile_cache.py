@@ -4,7 +4,7 @@ import pytest
 
 from climdown.models.predictors import Predictors
 from climdown.steps.downscale import step
-from climdown.steps.downscale.learned import TileCache
+from climdown.steps.downscale.caching import TileCache
 from tests.samples import KELVIN, dataset, weather
 
 

@@ -1,0 +1,86 @@
+"""Which cells a job reads and which it writes: a `--bbox` is cut out after refining, so that boxes meet."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from climdown.dataset import Described, Field
+from climdown.grids.grid import Grid
+from climdown.grids.targets import Target, onto, resolve_targets, share_axes
+from climdown.steps.vectors import facing_east_and_north
+
+_NEAR_SEAM = 3  # cells
+
+
+@dataclass(frozen=True, eq=False)
+class Region:
+    """`data` is the input with all that lies around the box, and `fields` are its fields as they are to be refined.
+
+    `targets` count their rows and columns on those fields' grids.
+    """
+
+    data: Described
+    fields: Mapping[str, Field]
+    targets: Mapping[Grid, Target]
+
+
+def find_region(
+    data: Described, factor: float | None, resolution: str | None, like: Grid | None, revision: int, boxed: bool
+) -> Region:
+    """With `boxed`, a target that reaches far beyond the box is filled only in it and one cell around it."""
+    resolution = None if like else resolution
+    if revision < 2:
+        fields = {name: replace(field, grid=field.grid.on_own_datum) for name, field in data.fields.items()}
+        grids = (field.grid for field in fields.values())
+        return Region(data, fields, resolve_targets(grids, factor, resolution, like and like.on_own_datum))
+    targets = resolve_targets((field.grid for field in data.fields.values()), factor, resolution, like)
+    if data.selection.bbox and (around := _around(data)):
+        data, places = around
+        targets = {places[cut][0]: _placed(target, *places[cut], boxed) for cut, target in targets.items()}
+    left = [grid for grid, target in targets.items() if not share_axes(grid, target.grid)]
+    return Region(data, facing_east_and_north(data, left), targets)
+
+
+def _around(data: Described) -> tuple[Described, dict[Grid, tuple[Grid, slice, slice]]] | None:
+    """The uncut input, and where each cut grid lies in it. A global one is turned so that its seam misses the box."""
+    assert data.selection.bbox
+    known = {name: field.quantity for name, field in data.fields.items()}
+    west = data.selection.bbox[0]
+    for start, clear in ((None, _NEAR_SEAM), (-180, _NEAR_SEAM), (0, _NEAR_SEAM), (None, 0), (west, 0)):
+        whole = replace(data.select(bbox=None if start is None else (start, -90, start + 360, 90)), known=known)
+        pairs = {field.grid: whole.fields[name].grid for name, field in data.fields.items()}
+        places = {cut: _place(cut, grid, clear) for cut, grid in pairs.items()}
+        if found := {cut: (pairs[cut], *place) for cut, place in places.items() if place and all(places.values())}:
+            return whole, found
+        if not all(grid.geographic and grid.periodic for grid in pairs.values()) and not clear:
+            break
+    return None
+
+
+def _place(cut: Grid, whole: Grid, clear: int) -> tuple[slice, slice] | None:
+    """The cut's rows and columns, if they are a run that stays `clear` cells from a seam."""
+    ends = np.array([0, -1])
+    down, along = (
+        np.floor(np.nan_to_num(p, nan=-9)).astype(int)
+        for p in np.broadcast_arrays(*whole.locate(*cut.lat_lon(ends, ends)))
+    )
+    rows, columns = slice(int(down[0, 0]), int(down[1, 1]) + 1), slice(int(along[0, 0]), int(along[1, 1]) + 1)
+    if (rows.stop - rows.start, columns.stop - columns.start) != cut.shape or min(rows.start, columns.start) < 0:
+        return None
+    clear *= whole.periodic
+    return (rows, columns) if clear <= columns.start and columns.stop <= len(whole.x) - clear else None
+
+
+def _placed(target: Target, grid: Grid, rows: slice, columns: slice, boxed: bool) -> Target:
+    if target.nests:
+        return replace(target, rows=rows, columns=columns)
+    if not boxed:
+        return onto(grid, target.grid)
+    rows, columns = (
+        slice(max(box.start + own.start - 1, 0), min(box.start + own.stop + 1, size))
+        for box, own, size in zip((rows, columns), (target.rows, target.columns), grid.shape, strict=True)
+    )
+    return replace(target, rows=rows, columns=columns)
