@@ -132,7 +132,7 @@ class Terrain:
 
     def reaches(self, target: Grid) -> bool:
         own = self.height is not None or self.land is not None or bool(self.predictors)
-        return not target.moving and (own or target.placement is not None)
+        return not (target.travels if self.fades else target.moving) and (own or target.placement is not None)
 
     def require_cover(self, target: Grid) -> None:
         for own in (self.height, self.land, *self.predictors):
