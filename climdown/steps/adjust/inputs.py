@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -29,6 +29,8 @@ _PARTS = {
 }
 # The largest shift that is trusted: about what 1500 m of height make.
 _LIMITS = {Family.TEMPERATURE: (10, "K"), Family.PRESSURE: (150, "hPa")}
+_MODEL_NAMES = ("source_id", "model_id", "driving_model_id", "driving_source_id")
+_SOUND_YEARS = 10
 Held = tuple[str, str, int]
 
 
@@ -36,7 +38,8 @@ Held = tuple[str, str, int]
 class Inputs:
     """`names` gives each variable's names in the reference and the historical run.
 
-    `written` is the scenario cut to the period asked for. All of it is ranked, so that the cut changes no value.
+    `left_out` says why others have none. `written` is the scenario cut to the period asked for.
+    All of it is ranked, so that the cut changes no value.
     """
 
     reference: Described
@@ -44,6 +47,7 @@ class Inputs:
     scenario: Described
     written: Described
     names: Mapping[str, tuple[str, str]]
+    left_out: Mapping[str, str]
     train: Sequence[int] | None
     seed: int
     _links: dict[tuple[object, ...], Link] = field(default_factory=dict)
@@ -92,6 +96,28 @@ class Inputs:
         ordered = [name for order in find_ordered(shifted)[:1] for name in order if name]
         layers = matching.layers_of(scenario)
         return Group(variables, places, layers, periods, np.flatnonzero(wanted[steps[2]]), ordered, held, warns)
+
+    def cautions(self, groups: Sequence[Group]) -> Iterator[str]:
+        """What the user should know of inputs that do fit."""
+        yield from (f"{name} is left out, since {reason}" for name, reason in self.left_out.items())
+        for key in _MODEL_NAMES:
+            models = [own.source.attrs.get(key) for own in (self.scenario, self.historical)]
+            if all(isinstance(model, str) for model in models) and models[0] != models[1]:
+                yield f"the input is of {models[0]} and the historical run of {models[1]}, whose bias is another"
+        for name in self.names:
+            units = [matching.units_of(own) for own in self.fields(name)]
+            for own, role, given in zip(self.fields(name), ROLES, units, strict=True):
+                if not given and (assumed := units[2] or units[0]):
+                    yield f"{own.name} of the {role} has no units, and is taken to be in {assumed}"
+        for group in groups:
+            periods, asked = group.periods, self.written.fields[next(iter(group.variables))]
+            if (years := periods.reference.years) < _SOUND_YEARS - 0.25:
+                yield f"only {years:.2g} years are there to train on, so weather will pass for bias; 30 are usual"
+            if periods.short:
+                yield "the input is too short for quantiles of its own, so its change is not kept; give 30 years"
+            if len(group.written) < len(asked.variable):
+                months = periods.reference.month_names()
+                yield f"only {months} are written, as the reference and the historical run share no other month"
 
     def link(self, source: Grid, target: Grid, roles: tuple[str, str]) -> Link:
         """`Link.between`, worked out once for all variables on the same grids."""

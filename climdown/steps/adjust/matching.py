@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import calendar
-import logging
 import math
 import re
 from collections.abc import Hashable, Mapping, Sequence
@@ -19,10 +17,9 @@ from climdown.variables.physical import Physical
 from climdown.variables.quantity import Family, Kind, Timing
 from climdown.variables.units import conversion
 
-_log = logging.getLogger(__name__)
 RAIN_UNITS = "mm day-1"
 FEWEST_YEARS = 3
-_FEWEST_YEARS_OF_MONTHS, _SOUND_YEARS = 5, 10
+_FEWEST_YEARS_OF_MONTHS = 5
 _DRY = 0.1  # mm/day
 _WATER = (Physical.PRECIPITATION, Physical.RAINFALL, Physical.SNOWFALL)
 _BY_FACTOR = (
@@ -90,8 +87,8 @@ def _series(data: Described, role: str) -> dict[str, Field]:
 
 def match_variables(
     scenario: Described, reference: Described, historical: Described, match: Mapping[str, str]
-) -> dict[str, tuple[str, str]]:
-    """For each variable of the scenario that can be adjusted, its names in the reference and the historical run."""
+) -> tuple[dict[str, tuple[str, str]], dict[str, str]]:
+    """By variable of the scenario, its names in the reference and the historical run, or else why it has none."""
     own, observed, past = (
         _series(scenario, "input"),
         _series(reference, "reference"),
@@ -123,9 +120,7 @@ def match_variables(
     for name in left:
         if not found or name in scenario.selection.variables:
             raise InputError(f"cannot adjust {name}: {reasons[name]}")
-    for name in dict.fromkeys(left):
-        _log.warning("%s is left out, since %s", name, reasons[name])
-    return found
+    return found, {name: reasons[name] for name in left}
 
 
 def _partner(field: Field, others: Mapping[str, Field], role: str, alone: bool) -> Field | None:
@@ -151,9 +146,6 @@ def _require_alike(field: Field, other: Field, role: str) -> None:
     physicals = field.quantity.physical, other.quantity.physical
     if all(physicals) and physicals[0] != physicals[1] and not (is_rain(field) and is_rain(other)):
         raise InputError(f"{_label(other)} of the {role} is another quantity than {_label(field)}")
-    if not (units_of(field) and units_of(other)) and units_of(field) != units_of(other):
-        bare, known = (other, field) if units_of(field) else (field, other)
-        _log.warning("%s has no units, and is taken to be in %s", bare.name, units_of(known))
 
 
 def method_for(field: Field, reference: Field, step: float) -> Method:
@@ -240,19 +232,15 @@ def training_steps(reference: Dates, historical: Dates, years: Sequence[int] | N
             f"the reference ({reference.span()}) and the historical run ({historical.span()}) overlap by "
             f"{shared:.2g} years{within}, which is too short: at least {fewest} are needed"
         )
-    if shared < _SOUND_YEARS - 0.25:
-        _log.warning("only %.2g years are there to train on, so weather will pass for bias; 30 are usual", shared)
     return np.flatnonzero(np.isin(reference.month, months)), np.flatnonzero(np.isin(historical.month, months))
 
 
 def trained_steps(scenario: Dates, training: Dates, wanted: np.ndarray) -> np.ndarray:
     """The scenario's steps in those months of the year that were trained on. `wanted` marks those to write."""
     known = np.isin(scenario.month % 12, training.month % 12)
-    if not known[wanted].all():
-        months = ", ".join(calendar.month_abbr[month + 1] for month in np.unique(scenario.month[wanted & ~known] % 12))
-        if not known[wanted].any():
-            raise InputError(f"the input is of {months}, and the reference and the historical run share no such month")
-        _log.warning("left out, since the reference and the historical run share no such month: %s", months)
+    if not known[wanted].any():
+        months = scenario[wanted].month_names()
+        raise InputError(f"the input is of {months}, and the reference and the historical run share no such month")
     return np.flatnonzero(known)
 
 

@@ -145,7 +145,7 @@ def _table(title: str, rows: Mapping[str, Sequence[float]]) -> str:
 
 
 def _curves(own: Audit) -> Figure:
-    figure = Figure((11, 3.5), layout="constrained")
+    figure = Figure((11, 3.8), layout="constrained")
     quantiles, year, change = figure.subplots(1, 3)
     observed, units = average(own.climates["observed"].quantiles), own.variable.units
     known = np.isfinite(average(own.climates["observed"].monthly))
@@ -154,7 +154,7 @@ def _curves(own: Audit) -> Figure:
         quantiles.plot(observed, average(own.climates[key].quantiles), color=colour, marker=".")
         year.plot(range(12), average(own.climates[key].monthly)[months], color=colour, label=name, marker=".")
     year.set_xticks(range(12), ["JFMAMJJASOND"[month] for month in months])
-    year.legend(frameon=False)
+    figure.legend(frameon=False, ncols=3, loc="outside upper center")
     changes, change_units = _changes(own, "quantiles", True)
     # A change in percent of next to no rain says nothing.
     shown = observed >= WET if own.variable.method.dry is not None else np.isfinite(observed)

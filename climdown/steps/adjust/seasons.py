@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from calendar import month_abbr
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -81,6 +82,9 @@ class Dates:
 
     def span(self) -> str:
         return f"{self.month.min() // 12}-{self.month.max() // 12}"
+
+    def month_names(self) -> str:
+        return ", ".join(month_abbr[month + 1] for month in np.unique(self.month % 12))
 
     @cached_property
     def dekad(self) -> np.ndarray:

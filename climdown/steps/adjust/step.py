@@ -24,7 +24,6 @@ from climdown.variables.conservation import Verdict
 
 _log = logging.getLogger(__name__)
 Source = str | Path | xr.Dataset
-_MODEL_NAMES = ("source_id", "model_id", "driving_model_id", "driving_source_id")
 
 
 @dataclass(frozen=True)
@@ -97,6 +96,8 @@ class Adjust(Step):
             afterwards=afterwards,
             masked=True,
         )
+        for caution in dict.fromkeys(inputs.cautions(matched)):
+            _log.warning("%s", caution)
         return as_listed(plan)
 
     @classmethod
@@ -108,18 +109,14 @@ class Adjust(Step):
         selection = data.selection
         scenario = data.with_stations().in_time_order().select(time=None, bbox=None)
         reference, historical = (_opened(own, selection.missing) for own in (self.reference, self.historical))
-        for key in _MODEL_NAMES:
-            models = [str(own.source.attrs[key]) for own in (scenario, historical) if key in own.source.attrs]
-            if len(set(models)) > 1:
-                _log.warning("the input is of %s and the historical run of %s, whose bias is another", *models)
-        names = match_variables(scenario, reference, historical, self.match)
+        names, left_out = match_variables(scenario, reference, historical, self.match)
         modelled, observed = (next(iter(own.fields.values())).stations for own in (scenario, reference))
         on_model = self.grid == "model" or (modelled is not None and (observed is None or modelled.dim is None))
         kinds = {name: words for name, words in selection.kinds.items() if name in names}
         scenario = scenario.select(variables=list(names), kinds=kinds, bbox=selection.bbox if on_model else None)
         reference = reference.select(bbox=None if on_model else selection.bbox)
         written = scenario.select(time=selection.time) if selection.time else scenario
-        return Inputs(reference, historical, scenario, written, names, self.train, self.seed), on_model
+        return Inputs(reference, historical, scenario, written, names, left_out, self.train, self.seed), on_model
 
 
 def _listed(sources: Source | Sequence[Source]) -> Sequence[Source]:

@@ -1,5 +1,7 @@
 """Made-up climates of known statistics, as arrays of (cells, days) and as files."""
 
+from functools import cache
+
 import numpy as np
 import xarray as xr
 from scipy.signal import lfilter
@@ -47,6 +49,7 @@ def plain_case(form):
     return runs if form == "additive" else [4 * np.exp(run / 8) for run in runs]
 
 
+@cache
 def times(first, steps, calendar="noleap", freq="D"):
     return xr.date_range(f"{first}-01-01", periods=steps, freq=freq, calendar=calendar, use_cftime=True)
 

@@ -8,7 +8,11 @@ import xarray as xr
 from scipy import ndimage
 
 import climdown
+from climdown.dataset import Described
+from climdown.io.reading import open_input
 from climdown.steps.adjust import blocks, places, staging
+from climdown.steps.adjust.audit import audit
+from climdown.steps.adjust.step import Adjust
 from tests.samples import rms, rotated
 from tests.steps.adjust.climates import (
     CELSIUS,
@@ -49,9 +53,11 @@ def change(run, past):
 
 def test_names_units_calendars_and_the_order_of_dimensions_are_matched(adjusted, cli):
     scenario, reference, historical = trio()
-    reference = reference.convert_calendar("standard", missing=np.nan).isel(lat=slice(None, None, -1))
-    historical = historical.convert_calendar("360_day", align_on="year")
-    scenario = scenario.convert_calendar("360_day", align_on="year")
+    reference = reference.assign_coords(time=xr.date_range("1980", periods=3650)).isel(lat=slice(None, None, -1))
+    scenario, historical = (
+        run.isel(time=np.arange(3600) * 365 // 360).assign_coords(time=times(first, 3600, "360_day"))
+        for run, first in ((scenario, 2070), (historical, 1980))
+    )
     out = adjusted(scenario, reference.transpose("lon", "lat", "time"), historical)
     assert out.tas.units == "K" and out.pr.units == "kg m-2 s-1" and out.time.equals(scenario.time)
     assert out.lat.equals(reference.lat) and not out.to_array().isnull().any()
@@ -76,7 +82,9 @@ def test_only_the_years_and_months_that_both_cover_are_learned_from(adjusted):
     winters = reference.time.dt.season == "DJF"
     out = adjusted(scenario, reference.isel(time=winters).sel(time=slice("1984", None)), historical)
     assert (
-        out.time.equals(scenario.time[winters.values]) and "Mar, Apr" in adjusted.err and "only 6 years" in adjusted.err
+        out.time.equals(scenario.time[winters.values])
+        and "only Jan, Feb, Dec are written" in adjusted.err
+        and "only 6 years" in adjusted.err
     )
     assert out.tas.values.mean() == pytest.approx(scenario.tas.values[winters.values].mean() - 3, abs=0.4)
     assert adjusted(scenario, reference, historical, "--train 1984 1989").tas.max() < 320
@@ -198,27 +206,27 @@ def test_rain_on_a_finer_reference_differs_between_neighbours(adjusted):
 
 
 def test_blocks_threads_shards_and_python_agree(adjusted, cli, request):
-    inputs = trio(5, (3, 5))
+    inputs = trio(5, (2, 5))
     whole, command = adjusted(*inputs), write(*inputs)
     request.getfixturevalue("small_blocks")
     cli(f"{command} -o threads.zarr --threads 3")
     for shard in range(2):
         cli(f"{command} -o shards.nc --shard {shard}/2")
     lazy = climdown.adjust(inputs[0].chunk(time=500), reference="eobs.nc", historical=inputs[2].chunk(lon=2))
-    assert lazy.tas.chunks[0] == (1825,) and lazy.tas.data.npartitions == 6
+    assert lazy.tas.chunks[0] == (1825,) and lazy.tas.data.npartitions == 4
     for result in (xr.load_dataset("threads.zarr", engine="zarr"), xr.load_dataset("shards.nc"), lazy):
         xr.testing.assert_equal(result[["tas", "pr"]], whole[["tas", "pr"]])
     xr.testing.assert_equal(climdown.adjust(inputs[0].pr, reference=inputs[1].rr, historical=inputs[2].pr), whole.pr)
 
 
 def test_input_stored_step_by_step_is_read_once(cli, small_blocks, monkeypatch):
-    inputs, read = trio(5, (4, 8)), []
+    inputs, read = trio(5, (3, 4)), []
     for ds in inputs:
         for variable in ds.data_vars.values():
-            variable.encoding = {"zlib": True, "chunksizes": (1, 4, 8)}
+            variable.encoding = {"zlib": True, "chunksizes": (1, 3, 4)}
     monkeypatch.setattr(places, "load", lambda variable: read.append(len(variable)) or variable.values)
     cli(f"{write(*inputs)} --var tas -o out.nc --threads 2")
-    assert sum(read) == 3 * 1825 and max(read) < 100
+    assert sum(read) == 3 * 1825 and max(read) < 200
 
 
 def test_the_audit_shows_bias_change_and_doubtful_cells(adjusted):
@@ -237,14 +245,16 @@ def test_the_audit_shows_bias_change_and_doubtful_cells(adjusted):
     assert before > 20 and abs(after) < 2.5
 
 
-def test_the_audit_is_of_years_left_out(adjusted):
+def test_the_audit_is_of_years_left_out(cli):
     scenario, reference, historical = trio()
     reference["tg"][1825:] += 2  # a break in the record, which no earlier year can teach
-    adjusted(scenario, reference, historical, "--var tas --report audit.html")
-    after = re.search(r"monthly means, absolute</th><td>.*?</td><td>(.*?)</td>", Path("audit.html").read_text())
-    assert float(after[1]) > 1.7
+    write(scenario, reference, historical)
+    plan = Adjust("eobs.nc", "historical.nc").plan(Described(open_input([Path("ssp585.nc")])))
+    (climates,) = (own.climates for own in audit(plan.producers[0].compute))
+    assert (climates["left out"].mean - climates["observed"].mean).mean() == pytest.approx(-2, abs=0.2)
 
 
+SHORT = trio(5)
 REFUSALS = {
     "overlap by 2 years": lambda r: r.sel(time=slice("1983", None)),
     "overlap by 0 years": lambda r: r.assign_coords(time=times(1900, 1825)),
@@ -260,9 +270,8 @@ REFUSALS = {
 
 @pytest.mark.parametrize("cause", REFUSALS)
 def test_a_reference_that_does_not_fit_is_refused(cli, cause):
-    scenario, reference, historical = trio(5)
-    outcome = cli(f"{write(scenario, REFUSALS[cause](reference), historical)} -o out.nc", code=2)
-    assert cause in outcome.err.splitlines()[-1] and not Path("out.nc").exists()
+    scenario, reference, historical = SHORT
+    cli.refuses(f"{write(scenario, REFUSALS[cause](reference), historical)} -o out.nc", cause)
 
 
 @pytest.mark.parametrize(
@@ -278,4 +287,4 @@ def test_a_reference_that_does_not_fit_is_refused(cli, cause):
     ],
 )
 def test_bad_options_are_refused(cli, options, cause):
-    cli.refuses(f"{write(*trio(5))} {options} -o out.nc", cause)
+    cli.refuses(f"{write(*SHORT)} {options} -o out.nc", cause)
