@@ -1,12 +1,13 @@
 """`climdown evaluate`."""
 
 import json
+import shlex
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Argument, Context, Option
 
 from climdown.cli import options as o
 from climdown.cli import terminal
@@ -15,11 +16,14 @@ from climdown.errors import InputError
 
 
 def evaluate(
+    context: Context,
     fine: Annotated[
         list[str] | None, Argument(metavar="FINE...", help="The data to treat as truth.", show_default=False)
     ] = None,
     factor: Annotated[int | None, Option(metavar="F", min=2, help="Coarsen in space by this whole factor.")] = None,
-    every: Annotated[str | None, Option(metavar="DURATION", help="Coarsen in time to this step, like 6h.")] = None,
+    every: Annotated[
+        str | None, Option(metavar="DURATION", help="Coarsen in time to this step, like 6h or 1d.")
+    ] = None,
     time_factor: Annotated[
         int | None, Option(metavar="F", min=1, help="With --factor, also keep only one step in F, as for cdanet.")
     ] = None,
@@ -34,7 +38,7 @@ def evaluate(
     as_json: o.Json = False,
     report: Annotated[
         Path | None,
-        Option(metavar="OUT.html", help="Also write one page with maps, spectra and error by lead time."),
+        Option(metavar="OUT.html", help="Also write one page with the scores, their pictures, and how they were made."),
     ] = None,
     static: o.Static = None,
     no_terrain: o.NoTerrain = False,
@@ -97,18 +101,23 @@ def evaluate(
         results = scoring.evaluate(
             paths, o.selection(variables, bbox, period, missing, kinds), request, Engine(threads), update
         )
+    command = shlex.join(["climdown", *context.obj])
     if as_json:
-        print(json.dumps(reporting.as_json(results, request), indent=2))
+        print(json.dumps(reporting.as_json(results, request, command), indent=2))
     for number, result in enumerate(() if as_json else results):
         print("\n" * bool(number) + (f"{result.label} ({result.units})" if result.units else result.label))
         terminal.print_table(*reporting.table(result))
+        print()
+        terminal.print_table(*reporting.distribution(result))
+        for line in reporting.ranks(result):
+            print(line)
         for model, sweep in result.sweeps.items():
             print(f"\n{model}: the members' RRMSE in percent")
             terminal.print_table(*sweep.table())
             print(sweep.summary())
     if report:
         with replacing(report) as file:
-            file.write(reporting.as_html(results, request).encode())
+            file.write(reporting.as_html(results, request, command).encode())
         terminal.say(f"wrote {report}")
 
 

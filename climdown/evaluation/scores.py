@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import ndimage, signal
 
+from climdown.evaluation.distributions import BlockErrors, Sample, rank_areas
 from climdown.grids.tiles import pool
 from climdown.variables.conservation import Residual
 
@@ -21,8 +22,12 @@ _SEGMENT = 128
 
 @dataclass
 class Totals:
-    """Of one model on one variable. An ensemble is scored by its mean, but for its spectrum, spread and CRPS."""
+    """Of one model on one variable. An ensemble has the errors of its mean, and the distribution of its members.
 
+    For precipitation, `wet` is the least value that counts as wet.
+    """
+
+    wet: float | None = None
     sums: Counter[str] = field(default_factory=Counter)
     by_lead: defaultdict[float, np.ndarray] = field(default_factory=lambda: defaultdict(lambda: np.zeros(2)))
     spectra: np.ndarray | float = 0.0  # (2, wavenumbers): the model's and the truth's
@@ -31,9 +36,14 @@ class Totals:
     high: float = -math.inf
     residual: Residual = field(default_factory=Residual)
     example: np.ndarray | None = None
+    sample: Sample = field(default_factory=Sample)
+    ranks: np.ndarray | float = 0.0
+    by_block: BlockErrors = field(default_factory=BlockErrors)
 
-    def add(self, members: np.ndarray, truth: np.ndarray, area: np.ndarray, lead: float) -> None:
-        """One field: `members` is (members, rows, columns)."""
+    def add(
+        self, members: np.ndarray, truth: np.ndarray, area: np.ndarray, lead: float, blocks: np.ndarray | int = 0
+    ) -> None:
+        """One field: `members` is (members, rows, columns), and `blocks` are those of its cells for the bootstrap."""
         guess = members.mean(0, dtype="f8")
         valid = np.isfinite(guess + truth)
         if not valid.any():
@@ -45,7 +55,12 @@ class Totals:
         extreme = exact >= np.quantile(exact, _EXTREME)
         self.low, self.high = min(self.low, exact.min()), max(self.high, exact.max())
         self.by_lead[lead] += weight @ error**2, weight.sum()
+        own = members[:, valid]
+        self.sample.add(own, exact, weight)
+        self.by_block.add(error, weight, np.broadcast_to(blocks, valid.shape)[valid])
         sums = {
+            "fields": 1,
+            "cells": len(exact),
             "area": weight.sum(),
             "error": weight @ error,
             "absolute": weight @ np.abs(error),
@@ -55,6 +70,8 @@ class Totals:
             "extreme error": weight[extreme] @ error[extreme],
             "extreme squared": weight[extreme] @ error[extreme] ** 2,
         }
+        if self.wet is not None:
+            sums |= {"wet": weight @ (own >= self.wet).mean(0), "truth wet": weight @ (exact >= self.wet)}
         single, multiple = ssim(guess, truth, area)
         if math.isfinite(single):
             sums |= {
@@ -63,19 +80,22 @@ class Totals:
                 "ms-ssim": multiple * weight.sum(),
             }
         if (count := len(members)) > 1:
-            ranked = np.sort(members[:, valid].astype("f8"), 0)
+            ranked = np.sort(own.astype("f8"), 0)
             between = (2 * np.arange(count) - count + 1) @ ranked / count**2
             sums |= {
                 "crps": weight @ (np.abs(ranked - exact).mean(0) - between),
                 "variance": weight @ ranked.var(0, ddof=1),
             }
+            # Cells are chosen by the members: choosing them by the truth would make any ensemble look too dry.
+            self.ranks = self.ranks + rank_areas(own, exact, weight * (self.wet is None or guess[valid] >= self.wet))
         self.sums.update(sums | _normality(members, valid))
-        self.by_member = self.by_member + (members[:, valid] - exact) ** 2 @ weight
-        own = np.mean([spectrum(np.where(valid, member, np.nan), area) for member in members[:4]], 0)
-        self.spectra = self.spectra + np.stack([own, spectrum(truth, area)])
+        self.by_member = self.by_member + (own - exact) ** 2 @ weight
+        power = np.mean([spectrum(np.where(valid, member, np.nan), area) for member in members[:4]], 0)
+        self.spectra = self.spectra + np.stack([power, spectrum(truth, area)])
 
     @property
     def rmse(self) -> float:
+        """By area, in the variable's units."""
         return math.sqrt(_ratio(self.sums["squared"], self.sums["area"]))
 
     def scores(self, plain: Totals) -> dict[str, float]:
@@ -97,6 +117,8 @@ class Totals:
             "extreme_bias": _ratio(sums["extreme error"], sums["extreme area"]),
             "fine_power": _ratio(octave[0], octave[1]),
         }
+        if self.wet is not None:
+            scores["wet_share"] = _ratio(sums["wet"], area)
         if "crps" in sums:
             scores |= {
                 "crps": _ratio(sums["crps"], area),
@@ -116,12 +138,18 @@ class Totals:
             "lambda": _ratio(squared.mean(), self.sums["area"]),
         }
 
+    def rank_histogram(self) -> list[float]:
+        """The shares of the area in which the truth is above 0, 1, ... all members; empty if there are no members."""
+        ranks = np.atleast_1d(self.ranks)
+        return list((ranks / ranks.sum()).tolist()) if ranks.any() else []
+
     def power_ratios(self) -> dict[float, float]:
         """The model's power over the truth's, by wavelength in cells."""
         own, truth = np.asarray(self.spectra)
         return {round(2 * len(own) / (k + 1), 3): _ratio(own[k], truth[k]) for k in range(len(own))}
 
     def errors_by_lead(self) -> dict[float, float]:
+        """RMSE by the lead time in hours."""
         return {lead: math.sqrt(_ratio(*sums)) for lead, sums in sorted(self.by_lead.items())}
 
 

@@ -20,6 +20,7 @@ from climdown.engine.plan import Block, Plan, Producer, Step
 from climdown.engine.workers import Engine
 from climdown.errors import InputError
 from climdown.evaluation.cases import Case, coarse_in_both, coarse_in_space, coarse_in_time
+from climdown.evaluation.distributions import Blocks, wet_threshold
 from climdown.evaluation.scores import Totals
 from climdown.evaluation.sweeps import Levels, Sweep
 from climdown.grids.detection import find_grids
@@ -29,7 +30,8 @@ from climdown.steps.downscale import step as space
 from climdown.steps.ensembles import Ensemble
 from climdown.steps.interpolate import step as time
 from climdown.steps.interpolate.schedule import read_series
-from climdown.variables.quantity import Kind
+from climdown.variables.calendars import DAY
+from climdown.variables.quantity import Family, Kind, Timing
 
 _log = logging.getLogger(__name__)
 _MOST_LEADS = 120
@@ -89,7 +91,11 @@ class Evaluation:
 
 @dataclass(frozen=True)
 class Result:
-    """For one variable. `example` is the truth of the field of which each model keeps its own example."""
+    """For one variable. `example` is the truth of the field of which each model keeps its own example.
+
+    `period` is its first and last time, `given` the coarse variables that the models saw, and `resampled` what the
+    bootstrap's blocks are.
+    """
 
     label: str
     units: str
@@ -97,10 +103,23 @@ class Result:
     totals: dict[str, Totals]
     example: np.ndarray
     sweeps: dict[str, Sweep]
+    files: Sequence[str]
+    period: tuple[str, str] | None
+    given: Sequence[str]
+    resampled: str
+
+    @property
+    def plain(self) -> Totals:
+        """Those of the yardstick."""
+        return next(iter(self.totals.values()))
 
     def scores(self) -> dict[str, dict[str, float]]:
-        plain = next(iter(self.totals.values()))
-        return {model: totals.scores(plain) for model, totals in self.totals.items()}
+        """By model, and then by the score's key."""
+        return {model: totals.scores(self.plain) for model, totals in self.totals.items()}
+
+    def intervals(self) -> dict[str, dict[str, tuple[float, float]]]:
+        """The same for the 95% intervals of the main scores; none if the data has too few blocks."""
+        return {model: totals.by_block.intervals(self.plain.by_block) for model, totals in self.totals.items()}
 
 
 def evaluate(
@@ -110,36 +129,55 @@ def evaluate(
     engine: Engine,
     progress: Callable[[float, float], None],
 ) -> list[Result]:
+    """Score each continuous variable of the files, calling `progress` with the work done and the work in all."""
     series = list(open_each_series(paths, selection.missing))
     known = {name for _, ds in series for name in find_grids(ds)}
     require_gridded((*selection.variables, *selection.kinds), sorted(known))
-    cases = [
-        (f"{files[0]}:" * (len(series) > 1) + case.name, case)
-        for files, ds in series
-        for case in _cases(ds, selection, request)
-    ]
+    cases = [(files, case) for files, ds in series for case in _cases(ds, selection, request)]
     if not cases:
         raise InputError("there is no continuous field to score: classes, directions and totals are not")
-    contenders, swept, results = request.contenders(), request.swept(), []
-    runs = list(dict.fromkeys([*contenders.values(), *product(request.learned.values(), swept.values())]))
-    for number, (label, case) in enumerate(cases):
-        done, example = {run: Totals() for run in runs}, np.full(case.grid.shape, np.nan)
-        for index, (model, ensemble) in enumerate(runs):
-            plan = _plan(case, request, model, ensemble)
-            for share, truth in _score(case, plan, ensemble.members, engine, done[model, ensemble]):
-                example = truth if np.isnan(example).all() else example
-                progress(number + (index + share) / len(runs), len(cases))
-        if not done[runs[0]].sums["area"]:
+    results = []
+    for number, (files, case) in enumerate(cases):
+        label = f"{files[0]}:" * (len(series) > 1) + case.name
+        result = _result(label, files, case, request, engine, lambda share, n=number: progress(n + share, len(cases)))
+        if result is None:
             _log.warning("%s is not scored: no coarse cell of it is whole", label)
-            continue
-        totals = {name: done[run] for name, run in contenders.items()}
-        sweeps = {
-            name: Sweep({levels: done[model, ensemble] for levels, ensemble in swept.items()})
-            for name, model in request.learned.items()
-            if swept
-        }
-        results.append(Result(label, str(case.truth.attrs.get("units", "")), case.grid, totals, example, sweeps))
+        else:
+            results.append(result)
     return results
+
+
+def _result(
+    label: str, files: Sequence[str], case: Case, request: Evaluation, engine: Engine, progress: Callable[..., None]
+) -> Result | None:
+    units, axis = str(case.truth.attrs.get("units", "")), case.field.time
+    rain = case.field.quantity.family is Family.PRECIPITATION
+    rain = rain and not (axis and case.field.sampling.timing is Timing.RUNNING_TOTAL)
+    contenders, swept = request.contenders(), request.swept()
+    if request.every and request.ensemble.textured and not rain:  # in time, only rain has members without noise
+        _log.warning("%s has no members without --obs-noise or --weight-noise", label)
+        contenders = {name: run for name, run in contenders.items() if not run[1].members}
+    runs = list(dict.fromkeys([*contenders.values(), *product(request.learned.values(), swept.values())]))
+    done = {run: Totals(wet_threshold(units) if rain else None) for run in runs}
+    blocks = Blocks.over(None if case.seconds is None else case.seconds // DAY, case.grid.shape)
+    example = np.full(case.grid.shape, np.nan)
+    for index, (model, ensemble) in enumerate(runs):
+        plan = _plan(case, request, model, ensemble)
+        for share, truth in _score(case, plan, ensemble.members, engine, done[model, ensemble], blocks):
+            example = truth if np.isnan(example).all() else example
+            progress((index + share) / len(runs))
+    if not done[runs[0]].sums["area"]:
+        return None
+    totals = {name: done[run] for name, run in contenders.items()}
+    sweeps = {
+        name: Sweep({levels: done[model, ensemble] for levels, ensemble in swept.items()})
+        for name, model in request.learned.items()
+        if swept
+    }
+    period = None
+    if axis and axis.dated and case.seconds is not None and np.isfinite(case.seconds).all():
+        period = axis.units.format(case.seconds.min()), axis.units.format(case.seconds.max())
+    return Result(label, units, case.grid, totals, example, sweeps, files, period, list(case.kinds), blocks.unit)
 
 
 def _cases(ds: xr.Dataset, selection: Selection, request: Evaluation) -> list[Case]:
@@ -149,9 +187,8 @@ def _cases(ds: xr.Dataset, selection: Selection, request: Evaluation) -> list[Ca
     selection = replace(selection, variables=own, kinds={n: k for n, k in selection.kinds.items() if n in ds})
     if request.every is not None:
         ds, series, _ = read_series(Described(ds, selection), None)
-        return [
-            coarse_in_time(ds, s, request.every) for s in series.values() if s.field.quantity.kind is Kind.CONTINUOUS
-        ]
+        continuous = [one for one in series.values() if one.field.quantity.kind is Kind.CONTINUOUS]
+        return coarse_in_time(ds, continuous, request.every)
     assert request.factor is not None
     if request.time_factor:  # a model may need more variables than are to be scored
         data = Described(ds, replace(selection, variables=()))
@@ -163,8 +200,8 @@ def _cases(ds: xr.Dataset, selection: Selection, request: Evaluation) -> list[Ca
             if f.variable.sizes == first.variable.sizes and f.quantity.kind is Kind.CONTINUOUS
         ]
         cases = coarse_in_both(ds, alike or [first], request.factor, request.time_factor)
-        kinds = {case.name: tuple(selection.kinds.get(case.name, ())) for case in cases}
-        return [replace(case, kinds=case.kinds + kinds[case.name]) for case in cases if case.name in (own or fields)]
+        kinds = {case.name: (*case.kinds[case.name], *selection.kinds.get(case.name, ())) for case in cases}
+        return [replace(case, kinds={case.name: kinds[case.name]}) for case in cases if case.name in (own or fields)]
     data = Described(ds, selection)
     return [
         coarse_in_space(data.ds, f, request.factor) for f in data.fields.values() if f.quantity.kind is Kind.CONTINUOUS
@@ -172,7 +209,8 @@ def _cases(ds: xr.Dataset, selection: Selection, request: Evaluation) -> list[Ca
 
 
 def _plan(case: Case, request: Evaluation, model: str, ensemble: Ensemble) -> Plan:
-    data = Described(case.coarse, Selection([case.name], kinds={case.name: case.kinds}))
+    names = [case.name] if model == "linear" else list(case.kinds)  # the yardstick of a day is flat, with no extremes
+    data = Described(case.coarse, Selection(names, kinds={n: case.kinds[n] for n in names if case.kinds[n]}))
     device = "auto" if model in (*space.PLAIN_METHODS, "linear") else request.device
     shared = request.static, request.terrain, device, ensemble
     if request.factor:
@@ -181,7 +219,7 @@ def _plan(case: Case, request: Evaluation, model: str, ensemble: Ensemble) -> Pl
 
 
 def _score(
-    case: Case, plan: Plan, members: int | None, engine: Engine, totals: Totals
+    case: Case, plan: Plan, members: int | None, engine: Engine, totals: Totals, blocks: Blocks
 ) -> Iterator[tuple[float, np.ndarray]]:
     """Adds to `totals` chunk by chunk, yielding the share done and each field's truth."""
     producer = next(p for p in plan.producers if case.name in p.names)
@@ -194,14 +232,15 @@ def _score(
         batch = regions[start : start + engine.width]
         with closing(engine.map(partial(_compute, producer, case.name, member_axis, members), batch)) as computed:
             done = sorted(computed, key=lambda item: batch.index(item[0]))
-        for region, blocks in done:
+        for region, made in done:
             truth = load(case.truth[region])
-            values = np.stack([block.values[case.name].reshape(truth.shape) for block in blocks])
-            totals.residual = sum((block.residual[case.name] for block in blocks), totals.residual)
+            values = np.stack([block.values[case.name].reshape(truth.shape) for block in made])
+            totals.residual = sum((block.residual[case.name] for block in made), totals.residual)
             for index in np.ndindex(truth.shape[:-2]):
-                lead = 0.0 if leads is None else float(leads[region[0].start + index[0]])
+                step = 0 if leads is None else region[0].start + index[0]
+                lead = 0.0 if leads is None else float(leads[step])
                 if not math.isnan(lead):
-                    totals.add(values[(slice(None), *index)], truth[index], area, lead)
+                    totals.add(values[(slice(None), *index)], truth[index], area, lead, blocks.at(step))
                     yield (start + len(batch)) / len(regions), truth[index]
 
 

@@ -19,6 +19,7 @@ class Sweep:
     totals: Mapping[Levels, Totals]
 
     def levels(self, noise: int) -> list[float]:
+        """Those of one of `NOISES`, by its index, rising."""
         return sorted({levels[noise] for levels in self.totals})
 
     def curve(self, noise: int) -> dict[float, float]:
@@ -56,6 +57,7 @@ class Sweep:
         return ["obs noise \\ weight noise", *(f"{level:g}" for level in self.levels(1))], rows
 
     def summary(self) -> str:
+        """The slopes in one line of text."""
         slopes = {name: self.slopes(noise) for noise, name in enumerate(NOISES)}
         found = [
             f"{own['total']:.2f} for {name.replace('_', ' ')}"

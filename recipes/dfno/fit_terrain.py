@@ -54,11 +54,10 @@ PRIOR_SHARE, PRIOR_FLOORS = 0.2, np.array([1e-4, 1e-3])
 
 def steps_of(source: Source) -> np.ndarray:
     """(steps, rows, columns) on the corrections' grid."""
-    grid = source.field.grid.flipped(source.field.grid.flips)
+    grid = source.field.grid.upright
     if grid.shape != CORRECTION_GRID.shape:
         raise SystemExit(f"{source.label} is not on the global 0.25° grid")
-    down, along = source.field.grid.flips
-    return np.roll(source.values[:, 0, down, along], round((grid.x.centres[0] + 180) * 4), -1)
+    return np.roll(source.field.grid.turned(source.values[:, 0]), round((grid.x.centres[0] + 180) * 4), -1)
 
 
 def trials(network: DFNO, field: np.ndarray, quantity: Quantity, maps: np.ndarray) -> Iterator[np.ndarray]:
