@@ -79,6 +79,7 @@ class Ensemble:
 
     @property
     def textured(self) -> bool:
+        """Whether the members are to differ by the model's own texture or showers, and not by added noise."""
         return self.members is not None and not (self.obs_noise or self.weight_noise)
 
     def recorded(self) -> dict[str, Any]:
@@ -86,6 +87,7 @@ class Ensemble:
         return recorded(self, always=("members", "obs_noise", "weight_noise", "seed"))
 
     def coordinate(self, dim: str) -> xr.Variable:
+        """The members' numbers, as the CF coordinate of that dimension."""
         attrs = {"standard_name": "realization", "long_name": "ensemble member", "units": "1"}
         return xr.Variable(dim, np.arange(self.members or 0, dtype="i4"), attrs)
 
@@ -121,7 +123,6 @@ class Ensemble:
         def draw(member: int, number: int, period: float, count: int) -> np.ndarray:
             return self.noise(f"{stream} {period:.0f}", member, Layer(number, count), rows, columns)
 
-        layers = [layer if isinstance(layer, Layer) else Layer(layer) for layer in layers]
         result = np.zeros((len(layers), len(rows), len(columns)), "f4")
         for i in sorted(range(len(layers)), key=lambda i: (members[i], layers[i].number)):  # so that draws are reused
             member, layer = members[i], layers[i]

@@ -6,7 +6,6 @@ import math
 from collections.abc import Iterable, Iterator, Mapping
 from functools import cache
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 import torch
@@ -59,23 +58,13 @@ def add_texture(
         return detail + _mixed(noises, _STRENGTH * spread[:, 0], _CALM * roughness, factor), constraint
 
     # The network states its spread at one factor, and rain goes on varying at every smaller scale.
-    finer = min(math.sqrt(math.prod(factor)) / SPREAD_FACTOR, 4)
+    finer = min(math.sqrt(math.prod(factor)) / SPREAD_FACTOR, 3)
     coarse, share = to_device(tile.coarse[part], detail.device), to_device(tile.share, detail.device)
     amount = coarse.nan_to_num(0.0).clamp_min(0)
     size = (amount[..., 0] + spread[:, 0]).sqrt() - amount[..., 0].sqrt()
     root = (amount + detail).clamp_min(0).sqrt()
     root += _mixed(noises, finer**0.45 * size, 0.8 * finer**0.25 * roughness, factor)
     return _rain(root, coarse, share, factor), "multiplicative"  # softmax would leave no cell dry
-
-
-def with_texture(detail: Tensor, spread: Tensor, *arguments: Any) -> Tensor:
-    """The first result of `add_texture`."""
-    return add_texture(detail, spread, "softmax", *arguments)[0]
-
-
-def texture(ensemble: Ensemble, tile: Tile, part: slice, spread: Tensor, factor: Factor, fine: Grid) -> Tensor:
-    """The texture alone, as revision 1 has it."""
-    return with_texture(spread.new_zeros(()), spread, ensemble, tile, part, factor, fine, 1)
 
 
 def _rain(root: Tensor, coarse: Tensor, share: Tensor, factor: Factor) -> Tensor:
