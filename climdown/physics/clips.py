@@ -24,3 +24,4 @@ class Clips:
     lat: np.ndarray  # these two broadcast to (rows, columns)
     lon: np.ndarray
     terrain: np.ndarray | None  # (2, rows, columns)
+    scattered: bool = False  # whether the cells are stations, of which none may bear on another

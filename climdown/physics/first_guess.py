@@ -40,6 +40,9 @@ def first_guess(clips: Clips, device: torch.device, families: Sequence[str] = tu
 
     offset = frames[:, BEFORE].nanmean((1, 2), keepdim=True)[:, None].nan_to_num(0.0)
     sizes = (frames - offset).nan_to_num(0.0).abs().amax((2, 3), keepdim=True)
+    if clips.scattered:
+        offset = frames[:, BEFORE, None].nan_to_num(0.0)
+        sizes = (frames - offset).nan_to_num(0.0).abs()
     # Both frames may be uniform (all dry, all overcast) where their neighbours are not, which must not overflow.
     floor = (1e-6 * sizes.amax(1, keepdim=True)).clamp_min(1e-30)
     unit = sizes[:, BEFORE : AFTER + 1].amax(1, keepdim=True).maximum(floor)
@@ -47,7 +50,8 @@ def first_guess(clips: Clips, device: torch.device, families: Sequence[str] = tu
         quantity, unit = Quantity(family=Family.TEMPERATURE), -unit
     x = (frames - offset) / unit
     before, after = (
-        fill_gaps(x[:, i], valid) if np.isnan(clips.frames[:, i]).any() else x[:, i] for i in (BEFORE, AFTER)
+        fill_gaps(x[:, i], valid) if np.isnan(clips.frames[:, i]).any() and not clips.scattered else x[:, i]
+        for i in (BEFORE, AFTER)
     )
     bending = to_device(_bending(clips.hours).astype("f4"), device)
     present = x.isfinite()
@@ -74,16 +78,19 @@ def first_guess(clips: Clips, device: torch.device, families: Sequence[str] = tu
         second + ~known[:, AFTER - 1, None] * first / 2,
     )
 
-    motion = Motion.between(before, after, valid)
-    carried, confidence = motion.blend(before, after, valid, fractions)
     straight = torch.lerp(before[:, None], after[:, None], fraction)
+    if clips.scattered:
+        motion = Motion(x.new_zeros(len(x), 2, *x.shape[2:]), torch.zeros_like(before))
+        carried, confidence = straight, torch.zeros_like(straight)
+    else:
+        motion = Motion.between(before, after, valid)
+        carried, confidence = motion.blend(before, after, valid, fractions)
     central = raw_bends[:, BEFORE - 1 : AFTER]
-    scale = (
-        window_mean((after - before).square() + central.square().sum(1) / 8 + (size[:, 0] / 4).square(), 1.5) + 1e-12
-    ).sqrt()[:, None]
+    change = (after - before).square() + central.square().sum(1) / 8 + (size[:, 0] / 4).square()
+    scale = ((change if clips.scattered else window_mean(change, 1.5)) + 1e-12).sqrt()[:, None]
     # What is new in the two frames against their neighbours, at small scales: it has faded by the middle.
     passing = central.sum(1, keepdim=True)
-    passing = passing - window_mean(passing, 1.5)
+    passing = torch.zeros_like(passing) if clips.scattered else passing - window_mean(passing, 1.5)
     bump = 4 * fraction * (1 - fraction)
     terms = [
         size * cycles[:, 0],

@@ -45,6 +45,31 @@ def clear_sky(start: float, end: float, lat: np.ndarray, lon: np.ndarray) -> np.
     return np.asarray(sum(strengths) / np.float32(count))
 
 
+def clear_sky_by_part(starts: np.ndarray, parts: int, lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
+    """(days, parts, cells): `clear_sky` over the even parts of the days that begin at `starts`."""
+    count = int(np.ceil(1 / (parts * _SAMPLE_DAYS) - 1e-6))
+    declination, noon = sun_position(starts + 0.5)
+    phi, declination = np.deg2rad(lat), declination[:, None]
+    local, swing = noon[:, None] + np.deg2rad(lon), np.cos(phi) * np.cos(declination)
+    level, cosine, sine = (
+        term.astype("f4")[:, None]
+        for term in (np.sin(phi) * np.sin(declination), swing * np.cos(local), swing * np.sin(local))
+    )
+    total = np.zeros((len(starts), parts, len(lat)), "f4")
+    for sample in range(count):
+        turn = (2 * np.pi * ((np.arange(parts)[:, None] + (sample + 0.5) / count) / parts - 0.5)).astype("f4")
+        total += (level + cosine * np.cos(turn) - sine * np.sin(turn)).clip(0) ** np.float32(_AIR_MASS_POWER)
+    return total / np.float32(count)
+
+
+def mean_daylight(days: np.ndarray, lat: np.ndarray) -> np.ndarray:
+    """The daily mean of the cosine of the zenith angle, with night as 0. The two broadcast together."""
+    phi, declination = np.deg2rad(lat), sun_position(days)[0]
+    constant, swing = np.sin(phi) * np.sin(declination), np.cos(phi) * np.cos(declination)
+    sunset = np.arccos((-constant / np.maximum(swing, 1e-9)).clip(-1, 1))
+    return np.asarray((constant * sunset + swing * np.sin(sunset)) / np.pi)
+
+
 def warmth(days: np.ndarray, lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
     """(times, rows, columns): the shape of a day's air temperature, as sunshine seen through a fading memory."""
     declination, hour_angle = sun_position(days)

@@ -118,26 +118,32 @@ class Series:
             grid.turned(area / area.mean()).astype("f4"),
         )
 
+    def at_cells(
+        self, steps: np.ndarray, starts: np.ndarray, layers: np.ndarray, rows: np.ndarray, columns: np.ndarray
+    ) -> np.ndarray:
+        """(time, samples), as `steps` are; the other arguments are (samples,). NaN beyond the stretch of `starts`."""
+        cells = rows[:, None], columns[:, None]
+        return self._read(steps.T, starts, layers, slice(0, len(self.runs)), cells).T
+
     def _read(
         self,
         steps: np.ndarray,
         starts: np.ndarray,
         layers: np.ndarray,
         within: slice,
-        window: tuple[slice, slice],
+        window: tuple[slice, slice] | tuple[np.ndarray, np.ndarray],
     ) -> np.ndarray:
         """Running totals come as the amount of each step."""
         safe = steps.clip(0, len(self.runs) - 1)
         present = (steps >= within.start) & (steps < within.stop) & (self.runs[safe] == self.runs[starts, None])
         values = self.source.values[safe, layers[:, None], window[0], window[1]]
+        each = (..., *[None] * (values.ndim - 2))
         if self.meaning.timing is Timing.RUNNING_TOTAL:
             earlier = (safe - 1).clip(0)
             fresh = self.meaning.resets & (self.axis.seconds[earlier] % DAY == 0)
-            values = (
-                values - self.source.values[earlier, layers[:, None], window[0], window[1]] * ~fresh[..., None, None]
-            )
+            values = values - self.source.values[earlier, layers[:, None], window[0], window[1]] * ~fresh[each]
             values, present = values.clip(self.source.field.quantity.lower), present & (steps > 0)
-        return np.where(present[..., None, None], values, np.float32("nan"))
+        return np.where(present[each], values, np.float32("nan"))
 
 
 def draw_real(rng: np.random.Generator, series: Series, part: Part, cells: int, recipe: Recipe) -> Lesson:

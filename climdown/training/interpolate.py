@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -15,8 +16,10 @@ from climdown.models.constraints import constrain
 from climdown.models.devices import to_device
 from climdown.models.interpolator import Guess, Interpolator
 from climdown.physics.first_guess import first_guess
+from climdown.physics.showers import Showers
 from climdown.training.clips import Lesson, Series, draw_real, draw_simulated, require_series
 from climdown.training.recipe import Recipe
+from climdown.training.showers import fit_showers
 from climdown.training.sources import Part, Source, TerrainMaps
 from climdown.variables.quantity import Family, Variety
 
@@ -43,7 +46,8 @@ class InterpolateTask:
         self.network, self.header, self.recipe, self.device = network, header, recipe, device
         self.parts: list[tuple[Series, Part]] = []
         self.held_out: dict[str, Lesson] = {}
-        for series in require_series(list(sources), recipe, TerrainMaps(recipe, ())):
+        self.series = require_series(list(sources), recipe, TerrainMaps(recipe, ()))
+        for series in self.series:
             train, held_out = series.source.split(recipe, _STEPS_FOR_A_TIME_SPLIT)
             if any(len(series.starts(train, ratio)) for ratio in series.ratios) and train.values.size:
                 self.parts.append((series, train))
@@ -83,7 +87,9 @@ class InterpolateTask:
         return {label: float(error.double().norm() / plain.double().norm()) for label, (error, plain) in errors.items()}
 
     def finish(self) -> None:
-        return None
+        """Showers are fitted to any hourly precipitation, and go into the header; else the starting model's stay."""
+        if showers := fit_showers(self.series, Showers.of(self.header.training)):
+            self.header = replace(self.header, training={**self.header.training, "showers": asdict(showers)})
 
     def _errors(self, lesson: Lesson) -> tuple[Tensor, Tensor]:
         guess = first_guess(lesson.clips, self.device, self.network.families)

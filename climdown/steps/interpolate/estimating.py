@@ -20,7 +20,7 @@ _TIMES_AT_ONCE = 12
 
 @dataclass(frozen=True)
 class Estimator:
-    """With no checkpoint, the first guess alone."""
+    """With no checkpoint, and at stations, the first guess alone."""
 
     checkpoint: Checkpoint | None
     device_name: str
@@ -29,7 +29,7 @@ class Estimator:
     def __call__(self, clips: Clips, member: int) -> np.ndarray:
         """(batch, time, rows, columns)."""
         device = choose_device(self.device_name, worker_index())
-        network = self.checkpoint and load_network(self.checkpoint, device)
+        network = None if self.checkpoint is None or clips.scattered else load_network(self.checkpoint, device)
         if network and self.ensemble.weight_noise:
             network = perturbed(network, self.ensemble.weight_noise, [self.ensemble.seed, member])
 

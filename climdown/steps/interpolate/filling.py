@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
@@ -13,9 +14,12 @@ from climdown.engine.plan import Block, Needs
 from climdown.grids.grid import Grid
 from climdown.grids.tiles import Span
 from climdown.physics.clips import BEFORE, Clips
-from climdown.steps.ensembles import Ensemble
+from climdown.physics.showers import Showers
+from climdown.stations import Stations
+from climdown.steps.ensembles import Ensemble, Layer
+from climdown.steps.interpolate.raining import Rainmaker, station_numbers
 from climdown.steps.interpolate.schedule import Schedule, Series
-from climdown.steps.interpolate.splitting import Pieces, daily_cycle, gather, split
+from climdown.steps.interpolate.splitting import daily_cycle, gather, pieces_of, split
 from climdown.steps.interpolate.tracks import Setting, Track
 from climdown.steps.interpolate.verifying import residual_of
 from climdown.terrain.fields import Terrain
@@ -30,7 +34,7 @@ _CONTEXT = BEFORE + 2
 
 @dataclass(frozen=True, eq=False)
 class Filler:
-    """Makes whole fields. `series` is one variable, or the daily temperatures that `cycle` names.
+    """Makes whole fields. `series` is one variable, or in revision 1 the daily temperatures that `cycle` names.
 
     The output's dimensions are time, members if there are any, the input's others, and the grid.
     """
@@ -42,30 +46,28 @@ class Filler:
     terrain: Terrain | None
     ensemble: Ensemble
     tile: int | None
+    revision: int
+    showers: Showers | None = None
 
     def __call__(self, region: Region) -> Block:
         first = next(iter(self.series.values()))
         grid, times = first.field.grid, region[0]
         member, inner = (region[1].start, region[2:-2]) if self.ensemble.members else (0, region[1:-2])
-        needed = self._needed(first, times)
-        steps = _with_context(needed, first)
+        needed = needed_steps(first, self.schedule, times)
+        steps = widened(needed, _CONTEXT, first)
         # Pieces are made for whole input intervals, also beyond this chunk, so that their sums can be checked here.
-        made = self._widened(first, needed, times)
+        made = made_steps(first, self.schedule, needed, times)
         given = {
             name: load(s.field.variable[(steps, *inner)]).astype(output_dtype(s), copy=False)
             for name, s in self.series.items()
         }
         given = {name: values.reshape(len(values), -1, *grid.shape) for name, values in given.items()}
         values = {name: np.empty((made.stop - made.start, *given[name].shape[1:]), given[name].dtype) for name in given}
-        layers = (
-            np.arange(first.field.variable[0].size // np.prod(grid.shape))
-            .reshape(first.field.variable.shape[1:-2])[inner]
-            .ravel()
-        )
+        layers = layers_in(first, inner)
 
         upright = grid.upright
         for y, x in self._tiles(upright):
-            setting = self._setting(first, upright, y, x, member)
+            setting = self._setting(first, upright, y, x, member, layers)
             window = {name: grid.turned(v)[..., y.first : y.last, :].take(x.window, -1) for name, v in given.items()}
             noise = self._noise(first, steps, layers, member, y, x)
             for name, result in self._fill(window, noise, steps, needed, made, setting).items():
@@ -84,7 +86,8 @@ class Filler:
     def needs(self, region: Region) -> Needs:
         """The input that a region of the output is made from."""
         first = next(iter(self.series.values()))
-        parts = _with_context(self._needed(first, region[0]), first), *region[2 if self.ensemble.members else 1 :]
+        steps = widened(needed_steps(first, self.schedule, region[0]), _CONTEXT, first)
+        parts = steps, *region[2 if self.ensemble.members else 1 :]
         return {name: dict(zip(s.field.variable.dims, parts, strict=True)) for name, s in self.series.items()}
 
     def _fill(
@@ -110,7 +113,8 @@ class Filler:
 
         assert self.schedule.edges is not None
         intervals, edges = one.intervals[steps], self.schedule.edges[made.start : made.stop + 1]
-        pieces = Pieces.of(one.intervals[needed], self.schedule.edges, needed.start - steps.start)
+        own = slice(needed.start - steps.start, needed.stop - steps.start)
+        pieces = pieces_of(intervals, own, self.schedule.edges, setting)
         per_second = 1 / np.diff(intervals)[:, :, None, None] if one.timing is Timing.SUM else np.ones((1, 1, 1, 1))
         tracks = {
             n: Track(v * per_second, intervals.mean(1), joined, intervals, self.series[n].field.quantity, setting)
@@ -134,47 +138,35 @@ class Filler:
             parts = {name: split(seen, tracks[name].values, pieces, one.timing)}
         return {n: gather(parts[n], pieces, edges, s.timing, s.field.quantity.kind) for n, s in self.series.items()}
 
-    def _needed(self, one: Series, times: slice) -> slice:
-        """The input steps that bear directly on those times."""
-        if one.intervals is None:
-            stamps = self.schedule.stamps[times]
-            first, last = (
-                np.searchsorted(one.axis.seconds, stamps[0], "right") - 1,
-                np.searchsorted(one.axis.seconds, stamps[-1]) + 1,
-            )
-        else:
-            assert self.schedule.edges is not None
-            first = np.searchsorted(one.intervals[:, 1], self.schedule.edges[times.start], "right")
-            last = np.searchsorted(one.intervals[:, 0], self.schedule.edges[times.stop])
-        first = min(max(int(first), 0), len(one.axis.seconds) - 1)
-        return slice(first, min(max(int(last), first + 1), len(one.axis.seconds)))
-
-    def _widened(self, one: Series, needed: slice, times: slice) -> slice:
-        if one.intervals is None or self.schedule.edges is None:
-            return times
-        last = np.searchsorted(self.schedule.edges, one.intervals[needed.stop - 1, 1], "right") - 1
-        return slice(times.start, max(int(last), times.stop))
-
     def _tiles(self, grid: Grid) -> list[tuple[Span, Span]]:
-        halo, tile = (HALO, self.tile) if self.estimate else (0, None)
+        halo, tile = (HALO, self.tile) if self.estimate and not isinstance(grid, Stations) else (0, None)
         rows, columns = (
             [Span.around(i, min(i + (tile or size), size), size, halo, periodic) for i in range(0, size, tile or size)]
             for size, periodic in zip(grid.shape, (False, grid.periodic), strict=True)
         )
         return [(y, x) for y in rows for x in columns]
 
-    def _setting(self, one: Series, grid: Grid, y: Span, x: Span, member: int) -> Setting:
+    def _setting(self, one: Series, grid: Grid, y: Span, x: Span, member: int, layers: np.ndarray) -> Setting:
         lat, lon = grid.lat_lon(y.window, x.window) if grid.placement and one.axis.dated else (None, None)
         terrain = self.terrain.on(grid, y.window, x.window)[:2] if self.terrain and self.terrain.reaches(grid) else None
-        return Setting(self.estimate and partial(self.estimate, member=member), one.axis.units, lat, lon, terrain)  # type: ignore[call-arg]
+        rain = None
+        if self.showers:
+            rows, columns = (cells.ravel() for cells in np.meshgrid(y.window, x.window, indexing="ij"))
+            rain = Rainmaker.of(self.showers, (self.ensemble.seed, member), layers.tolist(), grid, rows, columns, one)
+        estimate = self.estimate and partial(self.estimate, member=member)  # type: ignore[call-arg]
+        return Setting(estimate, one.axis.units, lat, lon, terrain, isinstance(grid, Stations), rain)
 
     def _noise(self, one: Series, steps: slice, layers: np.ndarray, member: int, y: Span, x: Span) -> np.ndarray | None:
         if not self.ensemble.obs_noise or one.field.quantity.kind is Kind.CATEGORY:
             return None
-        draws = [
-            [self.ensemble.noise(f"{one.field.name} {step}", member, layer, y.window, x.window) for layer in layers]
-            for step in range(steps.start, steps.stop)
-        ]
+        name, rows = one.field.name, station_numbers(one.field.stations) if one.field.stations else y.window
+
+        def draw(step: int, layer: int) -> np.ndarray:
+            if self.revision < 2:
+                return self.ensemble.noise(f"{name} {step}", member, layer, rows, x.window)
+            return self.ensemble.noise(name, member, Layer(layer, one.axis.seconds[step]), rows, x.window)
+
+        draws = [[draw(step, int(layer)) for layer in layers] for step in range(steps.start, steps.stop)]
         return np.float32(self.ensemble.obs_noise) * np.array(draws)
 
 
@@ -184,8 +176,37 @@ def output_dtype(series: Series) -> np.dtype:
     return np.dtype("f4") if "scale_factor" in variable.encoding else np.result_type(variable.dtype, np.float32)
 
 
-def _with_context(needed: slice, one: Series) -> slice:
-    return slice(max(needed.start - _CONTEXT, 0), min(needed.stop + _CONTEXT, len(one.axis.seconds)))
+def needed_steps(one: Series, schedule: Schedule, times: slice) -> slice:
+    """The input steps that bear directly on those output steps."""
+    if one.intervals is None:
+        stamps = schedule.stamps[times]
+        first = np.searchsorted(one.axis.seconds, stamps[0], "right") - 1
+        last = np.searchsorted(one.axis.seconds, stamps[-1]) + 1
+    else:
+        assert schedule.edges is not None
+        first = np.searchsorted(one.intervals[:, 1], schedule.edges[times.start], "right")
+        last = np.searchsorted(one.intervals[:, 0], schedule.edges[times.stop])
+    first = min(max(int(first), 0), len(one.axis.seconds) - 1)
+    return slice(first, min(max(int(last), first + 1), len(one.axis.seconds)))
+
+
+def made_steps(one: Series, schedule: Schedule, needed: slice, times: slice) -> slice:
+    """Those output steps, and on to the end of the last input interval that they need."""
+    if one.intervals is None or schedule.edges is None:
+        return times
+    last = np.searchsorted(schedule.edges, one.intervals[needed.stop - 1, 1], "right") - 1
+    return slice(times.start, max(int(last), times.stop))
+
+
+def widened(steps: slice, by: int, one: Series) -> slice:
+    """With so many more input steps on either side, as far as there are any."""
+    return slice(max(steps.start - by, 0), min(steps.stop + by, len(one.axis.seconds)))
+
+
+def layers_in(one: Series, inner: Region) -> np.ndarray:
+    """The numbers of the fields of one time that lie in that part of the dimensions between time and grid."""
+    shape = one.field.variable.shape[1:-2]
+    return np.arange(math.prod(shape)).reshape(shape)[inner].ravel()
 
 
 def _instants(track: Track, targets: np.ndarray, noise: np.ndarray | None) -> np.ndarray:
@@ -237,7 +258,7 @@ def _running_total(
         track.setting,
     )
     first, last = left[between].min(), left[between].max()
-    pieces = Pieces.of(intervals[first : last + 1], all_stamps, first)
+    pieces = pieces_of(intervals, slice(first, last + 1), all_stamps, track.setting)
     seen = adding if noise is None else replace(adding, values=adding.values + noise[1:] / lengths)
     amounts = split(seen, adding.values, pieces, Timing.SUM) * pieces.lengths[:, None, None, None]
     for step, own in pieces.by_parent():

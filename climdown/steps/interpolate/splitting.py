@@ -8,7 +8,8 @@ import numpy as np
 
 from climdown.models.constraints import additive, at_most, constrain, multiplicative
 from climdown.physics.sun import warmth
-from climdown.steps.interpolate.tracks import Track
+from climdown.steps.interpolate.tracks import Setting, Track
+from climdown.variables.calendars import HOUR
 from climdown.variables.quantity import Kind, Timing
 
 _BISECTIONS = 30
@@ -42,8 +43,23 @@ class Pieces:
         ]
 
 
+def pieces_of(intervals: np.ndarray, own: slice, edges: np.ndarray, setting: Setting) -> Pieces:
+    """The intervals `own`, cut at `edges`. Showers fall by the hour, and need the intervals on either side too."""
+    if setting.rain:
+        own = slice(max(own.start - 1, 0), own.stop + 1)
+        edges = np.union1d(edges, np.arange(intervals[own][0, 0] // HOUR * HOUR, intervals[own][-1, 1], HOUR))
+    return Pieces.of(intervals[own], edges, own.start)
+
+
 def split(track: Track, given: np.ndarray, pieces: Pieces, timing: Timing) -> np.ndarray:
     """Each piece's mean or extreme, in float64. `track` gives the course, and `given` the values to honour."""
+    result = _smooth_split(track, given, pieces, timing)
+    if track.setting.rain and track.intervals is not None:
+        return track.setting.rain(result, given, track.intervals, pieces)
+    return result
+
+
+def _smooth_split(track: Track, given: np.ndarray, pieces: Pieces, timing: Timing) -> np.ndarray:
     quantity = track.quantity
     if quantity.kind in (Kind.CATEGORY, Kind.DIRECTION) or track.setting.estimate is None:
         return np.asarray(given[pieces.parents], "f8")
@@ -67,7 +83,7 @@ def split(track: Track, given: np.ndarray, pieces: Pieces, timing: Timing) -> np
 
 
 def daily_cycle(low: Track, mean: Track, high: Track, pieces: Pieces) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each piece's minimum, mean and maximum, on a curve with each day's own three.
+    """Each piece's minimum, mean and maximum, on a curve with each day's own three, for runs of revision 1.
 
     The curve is the sun's warmth between extremes that drift from day to day. It is stretched to touch both
     of the day's extremes, and then bent until its mean is right.
@@ -99,24 +115,39 @@ def daily_cycle(low: Track, mean: Track, high: Track, pieces: Pieces) -> tuple[n
 
 def gather(values: np.ndarray, pieces: Pieces, edges: np.ndarray, timing: Timing, kind: Kind) -> np.ndarray:
     """The pieces' values over the intervals between `edges`; missing where they do not fill one."""
-    result = np.full((len(edges) - 1, *values.shape[1:]), np.nan)
     firsts, lasts = np.searchsorted(pieces.starts, edges[:-1]), np.searchsorted(pieces.starts, edges[1:])
-    for index, (first, last) in enumerate(zip(firsts, lasts, strict=True)):
-        own, lengths = values[first:last], pieces.lengths[first:last]
-        if lengths.sum() < edges[index + 1] - edges[index] - 1:
-            continue
-        if kind in (Kind.CATEGORY, Kind.DIRECTION) or (len(own) == 1 and timing is not Timing.SUM):
-            result[index] = own[lengths.argmax()]
-        else:
-            result[index] = combined(own, lengths, timing) * (lengths.sum() if timing is Timing.SUM else 1)
+    covered = np.r_[0, pieces.lengths.cumsum()]
+    (full,) = np.nonzero((lasts > firsts) & (covered[lasts] - covered[firsts] >= np.diff(edges) - 1))
+    firsts, lasts = firsts[full], lasts[full]
+    if kind in (Kind.CATEGORY, Kind.DIRECTION):
+        found = values[[first + pieces.lengths[first:last].argmax() for first, last in zip(firsts, lasts, strict=True)]]
+    else:
+        found = combined(values, pieces.lengths, firsts, lasts, timing)
+    if timing is Timing.SUM:
+        found = found * (covered[lasts] - covered[firsts]).reshape(-1, *[1] * (values.ndim - 1))
+    if len(full) == len(edges) - 1:
+        return found
+    result = np.full((len(edges) - 1, *values.shape[1:]), np.nan)
+    result[full] = found
     return result
 
 
-def combined(values: np.ndarray, lengths: np.ndarray, timing: Timing) -> np.ndarray:
-    """The extreme, or else the mean, over the first axis."""
-    if timing in (Timing.MAXIMUM, Timing.MINIMUM):
-        return np.asarray(values.max(0) if timing is Timing.MAXIMUM else values.min(0))
-    return np.tensordot(lengths / lengths.sum(), values, 1)
+def combined(
+    values: np.ndarray, lengths: np.ndarray, firsts: np.ndarray, lasts: np.ndarray, timing: Timing
+) -> np.ndarray:
+    """For each run `values[first:last]`, its extreme, or else its mean weighted by `lengths`, in float64."""
+    counts = lasts - firsts
+    if (counts == 1).all():
+        return np.asarray(values[firsts], "f8")
+    result = np.empty((len(firsts), *values.shape[1:]))
+    for count in np.unique(counts):
+        index = firsts[counts == count, None] + np.arange(count)
+        if timing in (Timing.MAXIMUM, Timing.MINIMUM):
+            result[counts == count] = values[index].max(1) if timing is Timing.MAXIMUM else values[index].min(1)
+        else:
+            shares = lengths[index] / lengths[index].sum(1, keepdims=True)
+            result[counts == count] = np.einsum("rp,rp...->r...", shares, values[index])
+    return result
 
 
 def _unit(values: np.ndarray) -> np.ndarray:

@@ -3,35 +3,31 @@
 from __future__ import annotations
 
 import logging
-import math
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import xarray as xr
 
 from climdown.dataset import Described
-from climdown.engine.plan import Plan, Producer, Step, leading_chunks, placeholder
+from climdown.engine.plan import Plan, Step, placeholder
 from climdown.errors import InputError
-from climdown.grids.tiles import TILE
 from climdown.io.cf import free_name, refined_attributes
 from climdown.io.checkpoints import Checkpoint, find_checkpoint
-from climdown.io.static import Static, check_terrain_options, read_terrain, static_label
+from climdown.io.static import Static, check_terrain_options, static_label
 from climdown.steps.ensembles import Ensemble
-from climdown.steps.interpolate.filling import HALO, Filler, output_dtype
+from climdown.steps.interpolate.filling import output_dtype
 from climdown.steps.interpolate.schedule import Schedule, Series, make_schedule, on_schedule, read_series, report_gaps
 from climdown.steps.interpolate.verifying import verify
+from climdown.steps.interpolate.work import Work
+from climdown.steps.listed import as_listed
 from climdown.variables.calendars import HOUR
 from climdown.variables.conservation import METHOD, Verdict
-from climdown.variables.extremes import joint_groups, single_groups
 from climdown.variables.quantity import Kind, Timing
 from climdown.version import REVISION
-
-if TYPE_CHECKING:
-    from climdown.steps.interpolate.estimating import Estimator
 
 _log = logging.getLogger(__name__)
 DEFAULT_MODEL = "modafno"
@@ -68,12 +64,11 @@ class Interpolate(Step):
         if (self.step is None) == (not self.at):
             raise InputError("say which times you want with exactly one of --step and --at")
         check_terrain_options(self.static, self.terrain)
-        if self.ensemble.textured:
-            raise InputError("members in time differ by their noise; add --obs-noise or --weight-noise")
         if self.model in PLAIN_METHODS and self.ensemble.weight_noise:
             raise InputError(f"{self.model} has no network to vary; its members need --obs-noise alone")
 
     def plan(self, data: Described) -> Plan:
+        data = data.with_stations()
         checkpoint = None if self.model in PLAIN_METHODS else find_checkpoint(self.model, "interpolate")
         template, series, cycles = read_series(data, self.max_gap)
         stored, schedules = template, {}
@@ -82,11 +77,8 @@ class Interpolate(Step):
             schedules[axis.dim] = make_schedule(alike, self.step, self.at)
             report_gaps(alike, schedules[axis.dim])
             template = on_schedule(template, axis, schedules[axis.dim], series)
-        members = {free_name(data.source, "realization"): self.ensemble.members} if self.ensemble.members else {}
-        for dim in members:
-            template[dim] = self.ensemble.coordinate(dim)
-        for name, one in series.items():
-            template[name] = _empty(one, schedules[one.axis.dim], members)
+        if any(one.field.stations for one in series.values()):
+            self._check_for_stations(checkpoint)
 
         producers, model = [], checkpoint
         if checkpoint and checkpoint.header.architecture == "modafno-nvidia":
@@ -94,28 +86,17 @@ class Interpolate(Step):
 
             producers.append(published_producer(checkpoint, stored, series, schedules, self.device, self.ensemble))
             model = find_checkpoint(DEFAULT_MODEL)  # for the variables that it does not know
-        estimate = _estimator(model, self)
-        terrain = read_terrain(self.static, model.header.terrain_edition) if model and self.terrain else None
         taken = {name for producer in producers for name in producer.names}
-        memory = 0
-        for names, cycle in joint_groups(cycles) + single_groups((n for n in series if n not in taken), cycles):
-            one = series[names[0]]
-            grid, schedule = one.field.grid, schedules[one.axis.dim]
-            if terrain and terrain.reaches(grid):
-                terrain.require_cover(grid)
-            tile = self.tile or (None if max(grid.shape) <= 3 * TILE else 2 * TILE)
-            filler = Filler(
-                {name: series[name] for name in names}, cycle, schedule, estimate, terrain, self.ensemble, tile
-            )
-            chunks = _chunks(one, schedule, bool(members))
-            producers.append(Producer(names, chunks, filler, needs=filler.needs))
-            tile_cells = math.prod(min(size, tile or size) + 2 * HALO for size in grid.shape)
-            memory = max(
-                memory,
-                40 * math.prod(chunks) * len(names)
-                + 50 * math.prod(chunks[1:])
-                + (3000 * tile_cells if estimate else 0),
-            )
+        others = {name: one for name, one in series.items() if name not in taken}
+        work = Work(self, stored, others, cycles, schedules, model, _CHUNK_CELLS)
+        producers += work.producers
+
+        dim = free_name(data.source, "realization")
+        variables = {dim: self.ensemble.coordinate(dim)} if self.ensemble.members else {}
+        for name, one in series.items():
+            members = {dim: self.ensemble.members} if self.ensemble.members and work.varies(name) else {}
+            variables[name] = _empty(one, schedules[one.axis.dim], members)
+        variables |= {name: _between(variables[low], low, high) for name, (low, high) in work.added.items()}
 
         options = {
             "selection": data.selection.recorded(),
@@ -123,12 +104,22 @@ class Interpolate(Step):
             "at": list(self.at),
             "max_gap": self.max_gap,
             "static": [static_label(source) for source in self.static],
-            "terrain": terrain is not None,
+            "terrain": work.terrain is not None,
             "ensemble": self.ensemble.recorded(),
         } | ({"revision": self.revision} if self.revision > 1 else {})
-        packable = [name for name, s in series.items() if s.field.quantity.kind is not Kind.CATEGORY]
+        options |= {"showers": asdict(work.showers)} if work.showers else {}
+        packable = [name for name, s in series.items() if s.field.quantity.kind is not Kind.CATEGORY] + [*work.added]
         name, checksum = (checkpoint.name, checkpoint.checksum) if checkpoint else (str(self.model), None)
-        return Plan("interpolate", template, producers, options, name, checksum, memory, packable)
+        template = template.assign(variables)
+        return as_listed(Plan("interpolate", template, producers, options, name, checksum, work.memory, packable))
+
+    def _check_for_stations(self, checkpoint: Checkpoint | None) -> None:
+        if self.ensemble.weight_noise:
+            raise InputError("no network runs at stations, so --weight-noise has nothing to vary; leave it out")
+        if checkpoint and checkpoint.header.architecture == "modafno-nvidia":
+            raise InputError("NVIDIA's model needs the global grid, and the input is stations; use the default model")
+        if checkpoint and self.model != DEFAULT_MODEL:
+            _log.warning("the network of %s needs a grid; at stations only its showers are used", checkpoint.name)
 
     @classmethod
     def verify(cls, output: xr.Dataset, data: Described, options: Mapping[str, Any]) -> list[Verdict]:
@@ -138,30 +129,15 @@ class Interpolate(Step):
         return [str(source) for source in self.static if not isinstance(source, xr.Dataset)]
 
 
-def _estimator(checkpoint: Checkpoint | None, step: Interpolate) -> Estimator | None:
-    if step.model == "linear":
-        if step.device not in ("auto", "cpu"):
-            raise InputError("linear runs on the CPU alone; leave --device out")
-        return None
-    from climdown.models.devices import choose_device
-    from climdown.steps.interpolate.estimating import Estimator
-
-    choose_device(step.device)
-    if checkpoint:
-        checkpoint.tensors()  # damaged weights are refused before anything is written
-    return Estimator(checkpoint, step.device, step.ensemble)
-
-
-def _chunks(one: Series, schedule: Schedule, members: bool) -> tuple[int, ...]:
-    """Whole input intervals at a time, so that few are worked out twice."""
-    shape, count = one.field.variable.shape, len(schedule.stamps)
-    ratio = (
-        max(round(np.median(np.diff(one.axis.seconds)) / np.median(np.diff(schedule.stamps))), 1) if count > 1 else 1
-    )
-    fields = max(_CHUNK_CELLS // math.prod(shape[-2:]), 1)
-    inner = leading_chunks(shape[1:-2], fields // (4 * ratio))
-    steps = max(fields // math.prod(inner) // ratio, 1) * ratio
-    return min(steps, count, max(16 * fields, 1)), *([1] if members else []), *inner, *shape[-2:]
+def _between(extreme: xr.Variable, low: str, high: str) -> xr.Variable:
+    """The temperature itself, for an input that has only its daily extremes."""
+    attrs = {key: extreme.attrs[key] for key in ("units", "coordinates", "grid_mapping") if key in extreme.attrs} | {
+        "standard_name": "air_temperature",
+        "long_name": "air temperature",
+        "cell_methods": f"{extreme.dims[0]}: mean",
+        "comment": f"a daily cycle that reaches {low} and {high}",
+    }
+    return xr.Variable(extreme.dims, extreme.data, attrs)
 
 
 def _empty(one: Series, schedule: Schedule, members: dict[str, int]) -> xr.Variable:

@@ -11,6 +11,7 @@ import numpy as np
 
 from climdown.physics.clips import BEFORE, FRAMES, Clips
 from climdown.physics.sun import clear_sky
+from climdown.steps.interpolate.raining import Rainmaker
 from climdown.variables.calendars import DAY, HOUR, TimeUnits
 from climdown.variables.quantity import Family, Kind, Quantity
 
@@ -24,6 +25,8 @@ class Setting:
     lat: np.ndarray | None
     lon: np.ndarray | None
     terrain: np.ndarray | None
+    scattered: bool = False  # whether its cells are stations, which are not neighbours
+    rain: Rainmaker | None = None
 
     def sunshine(self, start: float, end: float) -> np.ndarray:
         assert self.lat is not None and self.lon is not None
@@ -132,6 +135,7 @@ class Track:
                 nowhere if setting.lat is None else setting.lat,
                 nowhere if setting.lon is None else setting.lon,
                 setting.terrain,
+                setting.scattered,
             )
             values = self.setting.estimate(clips)
             result[places] = values.reshape(len(steps), layers, *values.shape[1:]).swapaxes(1, 2)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ import xarray as xr
 from climdown.arrays import load
 from climdown.dataset import Described
 from climdown.errors import InputError
+from climdown.stations import as_grid
 from climdown.steps.interpolate.schedule import Schedule, Series, make_schedule, read_series
 from climdown.steps.interpolate.splitting import combined
 from climdown.variables.calendars import DAY
@@ -19,11 +20,13 @@ from climdown.variables.quantity import Kind, Timing
 from climdown.variables.timeaxis import time_axis
 
 _CELLS_AT_ONCE = 1 << 23
+_LONGEST_RUN = 24  # input steps that are compared as one
 
 
 def verify(output: xr.Dataset, data: Described, options: Mapping[str, Any]) -> list[Verdict]:
     """A verdict on each series of `data`. `options` are those that the output records."""
-    _, series, _ = read_series(data, options["max_gap"])
+    output = as_grid(output)
+    _, series, _ = read_series(data.with_stations(), options["max_gap"])
     if not set(series) & set(output.variables):
         raise InputError(f"the output holds none of the input's {', '.join(series)}; is that the right input?")
     verdicts = []
@@ -57,53 +60,48 @@ def residual_of(
 
     `given` holds the input `steps`, `values` the output's `made`.
     """
-    total = Residual()
-    for inputs, outputs in _comparisons(one, schedule, own):
-        if inputs.start >= steps.start and inputs.stop <= steps.stop and outputs.stop <= made.stop:
-            some = given[inputs.start - steps.start : inputs.stop - steps.start]
-            expected, found = _totals(
-                one,
-                schedule,
-                some,
-                inputs,
-                values[outputs.start - made.start : outputs.stop - made.start],
-                outputs,
-            )
-            total += Residual.of(found - expected, expected)
-    return total
+    runs = _comparisons(one, schedule, own)
+    runs = runs[(runs[:, 0] >= steps.start) & (runs[:, 1] <= steps.stop) & (runs[:, 3] <= made.stop)]
+    expected, found = _totals(one, schedule, runs, given, steps, values, made)
+    return Residual.of(found - expected, expected)
 
 
-def _comparisons(one: Series, schedule: Schedule, own: slice) -> Iterator[tuple[slice, slice]]:
-    """Input and output steps that must agree: equal stamps, or spans between edges that the two have in common."""
+def _comparisons(one: Series, schedule: Schedule, own: slice) -> np.ndarray:
+    """Input and output steps that must agree: equal stamps, or spans between edges that the two have in common.
+
+    Each row is the start and stop of a run of input steps, and those of its output steps.
+    """
     if one.intervals is None or schedule.edges is None:
-        _, inputs, outputs = np.intersect1d(
+        _, firsts, starts = np.intersect1d(
             one.axis.seconds, schedule.stamps[own], assume_unique=True, return_indices=True
         )
-        yield from ((slice(i, i + 1), slice(o, o + 1)) for i, o in zip(inputs, outputs + own.start, strict=True))
-        return
-    _, inputs, outputs = np.intersect1d(
+        return np.stack([firsts, firsts + 1, starts + own.start, starts + own.start + 1], 1)
+    _, firsts, starts = np.intersect1d(
         one.intervals[:, 0], schedule.edges[own], assume_unique=True, return_indices=True
     )
-    for first, start in zip(inputs, outputs + own.start, strict=True):
-        for last in range(first, min(first + 24, len(one.intervals))):
-            stop = int(np.searchsorted(schedule.edges, one.intervals[last, 1]))
-            if schedule.edges[stop] == one.intervals[last, 1]:
-                yield slice(first, last + 1), slice(start, stop)
-                break
-            if not one.joined[last : last + 1].all():
-                break
+    stops = np.searchsorted(schedule.edges, one.intervals[:, 1]).clip(0, len(schedule.edges) - 1)
+    (closing,) = np.nonzero(np.r_[schedule.edges[stops] == one.intervals[:, 1], True])
+    lasts, stretch = closing[np.searchsorted(closing, firsts)], np.r_[0, np.cumsum(~one.joined), -1]
+    whole = (stretch[lasts] == stretch[firsts]) & (lasts - firsts < _LONGEST_RUN)
+    return np.stack([firsts[whole], lasts[whole] + 1, starts[whole] + own.start, stops[lasts[whole]]], 1)
 
 
 def _totals(
-    one: Series, schedule: Schedule, given: np.ndarray, inputs: slice, values: np.ndarray, outputs: slice
+    one: Series, schedule: Schedule, runs: np.ndarray, given: np.ndarray, steps: slice, values: np.ndarray, made: slice
 ) -> tuple[np.ndarray, np.ndarray]:
-    given, values = given.astype("f8"), values.astype("f8")
+    """What each of the `runs` comes to, in the input `steps` that are `given` and in the output steps `made`."""
+    inputs, outputs = runs[:, :2].T - steps.start, runs[:, 2:].T - made.start
     if one.intervals is None or schedule.edges is None or one.field.quantity.kind in (Kind.CATEGORY, Kind.DIRECTION):
-        return given[0], values[0]
-    if one.timing is Timing.SUM:
-        return given.sum(0), values.sum(0)
-    lengths = np.diff(one.intervals[inputs])[:, 0], np.diff(schedule.edges[outputs.start : outputs.stop + 1])
-    return combined(given, lengths[0], one.timing), combined(values, lengths[1], one.timing)
+        return given[inputs[0]].astype("f8"), values[outputs[0]].astype("f8")
+
+    def total(array: np.ndarray, lengths: np.ndarray, firsts: np.ndarray, lasts: np.ndarray) -> np.ndarray:
+        if one.timing is not Timing.SUM:
+            return combined(array, lengths, firsts, lasts, one.timing)
+        counts = (lasts - firsts).reshape(-1, *[1] * (array.ndim - 1))
+        return np.asarray(combined(array, np.ones(len(array)), firsts, lasts, one.timing) * counts)
+
+    lengths = np.diff(one.intervals[steps])[:, 0], np.diff(schedule.edges[made.start : made.stop + 1])
+    return total(given, lengths[0], *inputs), total(values, lengths[1], *outputs)
 
 
 def _verdict(one: Series, schedule: Schedule, variable: xr.Variable) -> Verdict:
@@ -111,17 +109,16 @@ def _verdict(one: Series, schedule: Schedule, variable: xr.Variable) -> Verdict:
     source, count = one.field.variable, len(schedule.stamps)
     for member in np.ndindex(variable.shape[: variable.ndim - source.ndim]):
         made = variable[member]
-        for inputs, outputs in _comparisons(one, schedule, slice(0, count)):
-            expected, found = _totals(
-                one, schedule, load(source[inputs]).astype(made.dtype), inputs, load(made[outputs]), outputs
-            )
-            summed = max(summed, outputs.stop - outputs.start)
-            residual += Residual.of(found - expected, expected)
-            faults |= (
-                {"its missing cells are not the input's"} if (np.isnan(expected) != np.isnan(found)).any() else set()
-            )
         at_once = max(_CELLS_AT_ONCE // source[0].size, 1)
         for start in range(0, count, at_once):
+            if len(runs := _comparisons(one, schedule, slice(start, min(start + at_once, count)))):
+                inputs, outputs = slice(runs[0, 0], runs[-1, 1]), slice(runs[0, 2], runs[-1, 3])
+                given = load(source[inputs]).astype(made.dtype)
+                expected, found = _totals(one, schedule, runs, given, inputs, load(made[outputs]), outputs)
+                summed = max(summed, int((runs[:, 3] - runs[:, 2]).max()))
+                residual += Residual.of(found - expected, expected)
+                if (np.isnan(expected) != np.isnan(found)).any():
+                    faults.add("its missing cells are not the input's")
             steps = slice(start, start + at_once + 1)
             faults |= _shape_faults(
                 one, schedule.stamps[steps], load(made[steps]), abs(variable.encoding.get("scale_factor", 0))

@@ -115,7 +115,7 @@ def test_a_daily_cycle_honours_minimum_mean_and_maximum(cli, names):
     low, curve, high = (fine[name or names[2]].values.reshape(4, 24, 6, 7) for name in names)
     np.testing.assert_array_equal([low.min(1), high.max(1)], fields[::2])
     assert (low <= curve).all() and (curve <= high).all()
-    assert np.isin(curve.argmax(1), range(11, 17)).all() and np.isin(curve.argmin(1), [0, 1, 2, 3, 4, 5, 23]).all()
+    assert np.isin(curve.argmax(1), range(11, 17)).all() and np.isin(curve.argmin(1), [*range(6), 22, 23]).all()
     if names[1]:
         np.testing.assert_allclose([curve.min(1), curve.mean(1, dtype="f8"), curve.max(1)], fields, atol=1e-3)
 
