@@ -243,7 +243,7 @@ def midnights(values: np.ndarray, carry: float) -> np.ndarray:
     if not carry:
         return np.asarray((before + after) / 2)
     earlier, later = np.concatenate([before[:1], before[:-1]]), np.concatenate([after[1:], after[-1:]])
-    return np.asarray((before + after) / 2 + carry * np.nan_to_num(before - earlier + after - later))
+    return np.asarray((before + after) / 2 + carry * (np.nan_to_num(before - earlier) + np.nan_to_num(after - later)))
 
 
 def _either_side(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

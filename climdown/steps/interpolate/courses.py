@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -16,6 +15,7 @@ from climdown.physics import air, diurnal
 from climdown.physics.diurnal import Days, Temperature
 from climdown.steps.interpolate.raining import rains
 from climdown.steps.interpolate.schedule import Series
+from climdown.steps.near_surface import height_above_ground
 from climdown.variables.calendars import DAY
 from climdown.variables.extremes import Ordered, find_ordered
 from climdown.variables.physical import Physical
@@ -250,32 +250,13 @@ def covers_days(one: Series) -> bool:
 
 def _course(ds: xr.Dataset, names: Ordered, field: Field) -> Course:
     quantity, units = field.quantity, str(field.variable.attrs.get("units", ""))
-    if quantity.physical not in _SI or not near_ground(ds, field):
+    if quantity.physical not in _SI or (height_above_ground(ds, field) or 0) > _HIGHEST_MAST:
         return Course(names, quantity, None)
     wanted = _SI[quantity.physical]
     if quantity.physical is Physical.RELATIVE_HUMIDITY and np.isfinite(quantity.upper):
         return Course(names, quantity, quantity.physical, 1 / quantity.upper)
     found = conversion(units, wanted) if wanted else (1.0, 0.0)
     return Course(names, quantity, quantity.physical, *found) if found else Course(names, quantity, None)
-
-
-def near_ground(ds: xr.Dataset, field: Field) -> bool:
-    """Whether neither its name nor its coordinates put it aloft."""
-    words = f"{field.name} {field.variable.attrs.get('long_name', '')}".lower()
-    if re.search(r"[a-z]_?([5-9]\d|\d{3,4})(m|hpa|mb)?\b|\b([5-9]\d|\d{3,4}) ?(m|met\w+|hpa|mb)\b", words):
-        return False
-    named = str(field.variable.attrs.get("coordinates", field.variable.encoding.get("coordinates", ""))).split()
-    for name in {*map(str, field.variable.dims[1:-2]), *named} - set(field.grid.dims):
-        coordinate = ds.variables.get(name)
-        units = "" if coordinate is None else str(coordinate.attrs.get("units", ""))
-        if coordinate is not None and set(coordinate.dims) & set(field.grid.dims):
-            continue  # the ground's own height, say
-        if coordinate is not None and re.match("height", name.lower()) and (metres := conversion(units, "m")):
-            if coordinate.values.max() * metres[0] > _HIGHEST_MAST:
-                return False
-        elif re.search(r"lev|isobaric|hybrid|sigma|bottom_top|depth", name.lower()) or conversion(units, "Pa"):
-            return False
-    return True
 
 
 def _first(*candidates: np.ndarray) -> np.ndarray:

@@ -122,7 +122,7 @@ def gather(values: np.ndarray, pieces: Pieces, edges: np.ndarray, timing: Timing
     if kind in (Kind.CATEGORY, Kind.DIRECTION):
         found = values[[first + pieces.lengths[first:last].argmax() for first, last in zip(firsts, lasts, strict=True)]]
     else:
-        found = combined(values, pieces.lengths, firsts, lasts, timing)
+        found = over_runs(values, pieces.lengths, firsts, lasts, timing)
     if timing is Timing.SUM:
         found = found * (covered[lasts] - covered[firsts]).reshape(-1, *[1] * (values.ndim - 1))
     if len(full) == len(edges) - 1:
@@ -132,7 +132,12 @@ def gather(values: np.ndarray, pieces: Pieces, edges: np.ndarray, timing: Timing
     return result
 
 
-def combined(
+def combined(values: np.ndarray, lengths: np.ndarray, timing: Timing) -> np.ndarray:
+    """The extreme, or else the mean, over the first axis."""
+    return np.asarray(over_runs(values, lengths, np.array([0]), np.array([len(values)]), timing)[0])
+
+
+def over_runs(
     values: np.ndarray, lengths: np.ndarray, firsts: np.ndarray, lasts: np.ndarray, timing: Timing
 ) -> np.ndarray:
     """For each run `values[first:last]`, its extreme, or else its mean weighted by `lengths`, in float64."""

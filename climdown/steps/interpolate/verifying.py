@@ -13,7 +13,7 @@ from climdown.dataset import Described
 from climdown.errors import InputError
 from climdown.stations import as_grid
 from climdown.steps.interpolate.schedule import Schedule, Series, make_schedule, read_series
-from climdown.steps.interpolate.splitting import combined
+from climdown.steps.interpolate.splitting import over_runs
 from climdown.variables.calendars import DAY
 from climdown.variables.conservation import Residual, Verdict, judge, out_of_bounds
 from climdown.variables.quantity import Kind, Timing
@@ -96,9 +96,9 @@ def _totals(
 
     def total(array: np.ndarray, lengths: np.ndarray, firsts: np.ndarray, lasts: np.ndarray) -> np.ndarray:
         if one.timing is not Timing.SUM:
-            return combined(array, lengths, firsts, lasts, one.timing)
+            return over_runs(array, lengths, firsts, lasts, one.timing)
         counts = (lasts - firsts).reshape(-1, *[1] * (array.ndim - 1))
-        return np.asarray(combined(array, np.ones(len(array)), firsts, lasts, one.timing) * counts)
+        return np.asarray(over_runs(array, np.ones(len(array)), firsts, lasts, one.timing) * counts)
 
     lengths = np.diff(one.intervals[steps])[:, 0], np.diff(schedule.edges[made.start : made.stop + 1])
     return total(given, lengths[0], *inputs), total(values, lengths[1], *outputs)

@@ -60,7 +60,7 @@ def test_each_day_keeps_its_means_and_extremes(hourly):
 
 
 def test_afternoons_are_dry_windy_and_bright_in_the_long_wave(hourly):
-    rise = {name: np.diff(by_day(hourly[name])[:, [NIGHT, AFTERNOON]].mean((0, 2, 3))).item() for name in hourly}
+    rise = {name: np.diff(by_day(hourly[name])[:, [NIGHT, AFTERNOON]].mean((0, 2, 3))).item() for name in forcing()}
     assert -40 < rise["hurs"] < -20 and 0.4 < rise["sfcWind"] < 1.5 and 20 < rise["rlds"] < 50
     assert rise["tdps"] < rise["tas"] / 2 and (by_day(hourly.rsds)[:, [0, 1, 22, 23]] == 0).all()
 

@@ -70,9 +70,9 @@ def test_running_totals_rise_in_showers(cli):
 
 def test_the_noise_has_the_correlation_that_the_fit_assumes():
     showers, lon = Showers(reach_km=100), np.array([0, 0.5, 1, 2, 40])
-    noise = showers.noise([1], np.arange(4000) + 0.5, unit_vectors(0 * lon, lon))
+    noise = np.vstack([showers.noise([key], np.arange(500) + 0.5, unit_vectors(0 * lon, lon)) for key in range(16)])
     np.testing.assert_allclose(noise.std(0), 1, atol=0.1)
-    np.testing.assert_allclose(np.corrcoef(noise.T)[0], showers.correlation(lon * 111.2), atol=0.15)
+    np.testing.assert_allclose(np.corrcoef(noise.T)[0], showers.correlation(lon * 111.2), atol=0.08)
 
 
 def test_training_refits_them(cli):
