@@ -13,6 +13,8 @@ from climdown.models.filters import gradient, window_mean
 _REACH = 7  # the search covers displacements of up to 4 * _REACH cells each way
 _SHARPNESS = 30.0
 _FAR_PENALTY = 0.5
+_PACES = (0.0, 0.4, 0.7, 1.0, 1.4)  # as shares of the wind
+_CHOOSINESS = 4.0
 
 
 @dataclass(frozen=True)
@@ -70,6 +72,32 @@ class Motion:
             share = share * (2 * inside - 1).clamp_min(0).view(*fractions.shape, *before.shape[1:])
             total, weight = total + share * moved.view_as(share), weight + share
         return total / weight.clamp_min(1e-6), weight
+
+
+def blown_by(travel: Tensor, before: Tensor, after: Tensor, valid: Tensor, fractions: Tensor) -> Tensor:
+    """(batch, time, rows, columns): what carrying both fields with the wind adds to a straight line between them.
+
+    `travel` is the wind's way, as `Motion.shift`. Patterns stand still, lag behind the wind or outrun it, so several
+    paces are tried, and each counts by how well it brings the two fields' small scales together.
+    """
+    travel, weight = window_mean(travel, 1.5), valid.float()[:, None]
+    pair = torch.stack([before, after], 1)
+    pair = pair - window_mean(pair, 4.0)
+    misfits = []
+    for pace in _PACES:
+        early, late = (
+            F.grid_sample(pair[:, i : i + 1], _places(sign * pace / 2 * travel), "bilinear", "border", False)
+            for i, sign in ((0, -1), (1, 1))
+        )
+        misfits.append((late - early).square() * weight)
+    misfit = window_mean(torch.cat(misfits, 1), 4.0)
+    odds = (-_CHOOSINESS * misfit / (misfit.mean(1, keepdim=True) + 1e-20)).softmax(1)[:, 1:]
+    moving = odds.sum(1, keepdim=True)
+    shift = travel * (odds * odds.new_tensor(_PACES[1:])[:, None, None]).sum(1, keepdim=True) / (moving + 1e-9)
+    near = (2 - shift.square().sum(1, keepdim=True).sqrt() / (4 * _REACH)).clamp(0, 1)  # within a tile's halo
+    carried, confidence = Motion(shift, moving[:, 0]).blend(before, after, valid, fractions)
+    straight = torch.lerp(before[:, None], after[:, None], fractions[:, :, None, None])
+    return (carried - straight) * confidence.clamp_max(0.5) * (2 * moving * near)
 
 
 def _search(pair: Tensor) -> Tensor:

@@ -25,3 +25,4 @@ class Clips:
     lon: np.ndarray
     terrain: np.ndarray | None  # (2, rows, columns)
     scattered: bool = False  # whether the cells are stations, of which none may bear on another
+    travel: np.ndarray | None = None  # (batch, 2, rows, columns): the wind's way between the central frames, in cells

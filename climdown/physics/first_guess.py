@@ -11,7 +11,7 @@ from torch import Tensor
 from climdown.models.devices import to_device
 from climdown.models.filters import fill_gaps, window_mean
 from climdown.models.interpolator import Guess
-from climdown.models.motion import Motion
+from climdown.models.motion import Motion, blown_by
 from climdown.physics.clips import AFTER, BEFORE, FRAMES, Clips
 from climdown.physics.sun import HARMONICS, daylight_harmonics, lagged, sun_position
 from climdown.variables.quantity import Family, Quantity, Variety
@@ -27,6 +27,7 @@ _WEIGHTS: dict[str, tuple[float, ...]] = {
     Family.PRESSURE: (0.85, 0.0, 0.5, 0.8, 0.0),
 }
 _OTHER_WEIGHTS = (0.45, 0.1, 0.3, 0.55, 0.65)
+_BLOWN_WIND, _BLOWN_VAPOUR = 0.37, 0.5  # the weight of what the file's wind carries; relative humidity's is the wind's
 _LIMIT = 6.0
 
 
@@ -117,6 +118,11 @@ def first_guess(clips: Clips, device: torch.device, families: Sequence[str] = tu
         fading_weight * local,
         torch.zeros_like(local),
     ]
+
+    if clips.travel is not None:  # it has a say where the field's own motion is unclear
+        blown = blown_by(to_device(clips.travel, device), before, after, valid, fractions)
+        vapour = clips.quantity.family is not Family.VELOCITY and clips.quantity.upper == np.inf
+        linear = linear + blown * ((_BLOWN_VAPOUR if vapour else _BLOWN_WIND) * (1 - moving)[:, None] * unit)
 
     per_scale = 2 / scale
     level = ((straight + (offset - quantity.zero) / unit) * per_scale).nan_to_num(0.0)

@@ -37,7 +37,7 @@ _SI = {  # the quantities that know of each other, and the units that they are w
     Physical.NORTHWARD_WIND: "m s-1",
 }
 _TEMPERATURES = Physical.AIR_TEMPERATURE, Physical.SKIN_TEMPERATURE
-_VAPOURS = Physical.DEW_POINT, Physical.SPECIFIC_HUMIDITY, Physical.MIXING_RATIO, Physical.VAPOUR_PRESSURE
+VAPOURS = Physical.DEW_POINT, Physical.SPECIFIC_HUMIDITY, Physical.MIXING_RATIO, Physical.VAPOUR_PRESSURE
 _WINDS = Physical.WIND_SPEED, Physical.EASTWARD_WIND, Physical.NORTHWARD_WIND
 _FOLLOWERS = *_TEMPERATURES, *_WINDS, Physical.RELATIVE_HUMIDITY, Physical.LONGWAVE_DOWN  # even of a guessed cycle
 _TIMINGS = (Timing.MINIMUM,), (Timing.MEAN, Timing.SUM), (Timing.MAXIMUM,)
@@ -83,7 +83,7 @@ def find_courses(ds: xr.Dataset, series: Mapping[str, Series]) -> list[Course]:
         for name, one in series.items()
         if name not in taken
     ]
-    courses = [_course(ds, order, series[str(order.middle or order.low or order.high)].field) for order in orders]
+    courses = [course_of(ds, order, series[str(order.middle or order.low or order.high)].field) for order in orders]
     return [c for c in courses if c.ranged or c.names.middle or c.physical is Physical.AIR_TEMPERATURE]
 
 
@@ -142,7 +142,7 @@ class Weather:
         if course.quantity.family is Family.SUNSHINE and self.known and not course.ranged:
             return diurnal.sunshine(self.days, means)
         curve, ceiling = self.days.smooth(means, lower, upper), np.array(upper)
-        if course.physical in _VAPOURS and self._has_temperature:
+        if course.physical in VAPOURS and self._has_temperature:
             guess = self._in_form(course, self._relative(course))
             ceiling = np.fmin(self._in_form(course, np.ones(1)), upper)
         elif course.physical is Physical.RELATIVE_HUMIDITY:
@@ -206,7 +206,7 @@ class Weather:
     @cached_property
     def _humidity(self) -> tuple[np.ndarray, np.ndarray]:
         """Relative humidity with its daily cycle and without, from the best form that there is."""
-        course = self._find(Physical.RELATIVE_HUMIDITY, *(_VAPOURS if self._has_temperature else ()))
+        course = self._find(Physical.RELATIVE_HUMIDITY, *(VAPOURS if self._has_temperature else ()))
         means = np.nan_to_num(self._relative_means(course) if course else self._size * np.nan, nan=_USUAL_HUMIDITY)
         return diurnal.relative_humidity(self.days, means, self._temperature), self.days.smooth(means, 0, 1)
 
@@ -248,7 +248,8 @@ def covers_days(one: Series) -> bool:
     return bool((np.diff(one.intervals) == DAY).all() and not (np.diff(one.intervals[:, 0]) % DAY).any())
 
 
-def _course(ds: xr.Dataset, names: Ordered, field: Field) -> Course:
+def course_of(ds: xr.Dataset, names: Ordered, field: Field) -> Course:
+    """That of the variables `names`, of which `field` is one."""
     quantity, units = field.quantity, str(field.variable.attrs.get("units", ""))
     if quantity.physical not in _SI or (height_above_ground(ds, field) or 0) > _HIGHEST_MAST:
         return Course(names, quantity, None)

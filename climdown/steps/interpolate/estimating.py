@@ -39,6 +39,7 @@ class Estimator:
                 frames=clips.frames[part],
                 hours=clips.hours[part],
                 days=None if clips.days is None else clips.days[part],
+                travel=None if clips.travel is None else clips.travel[part],
             )
             results = []
             for start in range(0, clips.targets.shape[1], _TIMES_AT_ONCE):

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -17,6 +17,8 @@ from climdown.physics.clips import BEFORE, Clips
 from climdown.physics.showers import Showers
 from climdown.stations import Stations
 from climdown.steps.ensembles import Ensemble, Layer
+from climdown.steps.interpolate.companions import Flow, Wind, excess
+from climdown.steps.interpolate.courses import Course
 from climdown.steps.interpolate.raining import Rainmaker, station_numbers
 from climdown.steps.interpolate.schedule import Schedule, Series
 from climdown.steps.interpolate.splitting import daily_cycle, gather, pieces_of, split
@@ -34,8 +36,9 @@ _CONTEXT = BEFORE + 2
 
 @dataclass(frozen=True, eq=False)
 class Filler:
-    """Makes whole fields. `series` is one variable, or in revision 1 the daily temperatures that `cycle` names.
+    """Makes whole fields. `series` is one variable, the instants of the group `moist`, or the extremes `cycle`.
 
+    `winds` has the wind that carries a variable, by its name.
     The output's dimensions are time, members if there are any, the input's others, and the grid.
     """
 
@@ -48,6 +51,8 @@ class Filler:
     tile: int | None
     revision: int
     showers: Showers | None = None
+    moist: Sequence[Course] = ()
+    winds: Mapping[str, Wind] = field(default_factory=dict)
 
     def __call__(self, region: Region) -> Block:
         first = next(iter(self.series.values()))
@@ -65,12 +70,19 @@ class Filler:
         values = {name: np.empty((made.stop - made.start, *given[name].shape[1:]), given[name].dtype) for name in given}
         layers = layers_in(first, inner)
 
-        upright = grid.upright
+        upright, speeds = grid.upright, {wind: wind.read(steps, inner) for wind in set(self.winds.values())}
         for y, x in self._tiles(upright):
             setting = self._setting(first, upright, y, x, member, layers)
             window = {name: grid.turned(v)[..., y.first : y.last, :].take(x.window, -1) for name, v in given.items()}
-            noise = self._noise(first, steps, layers, member, y, x)
-            for name, result in self._fill(window, noise, steps, needed, made, setting).items():
+            results = {}
+            for names in [tuple(window)] if self.cycle else [(name,) for name in window]:
+                one, wind = self.series[names[0]], self.winds.get(names[0])
+                flow = wind and Flow.on(speeds[wind], one.axis.seconds[steps], upright, y, x)
+                noise, some = self._noise(one, steps, layers, member, y, x), {name: window[name] for name in names}
+                results |= self._fill(some, noise, steps, needed, made, replace(setting, flow=flow))
+            if self.moist:
+                self._cap(results, window, first.axis.seconds[steps], self.schedule.stamps[made])
+            for name, result in results.items():
                 grid.turned(values[name])[..., y.cells, x.cells] = result[..., y.core, x.core]
 
         residual: dict[str, Residual] = {
@@ -88,7 +100,17 @@ class Filler:
         first = next(iter(self.series.values()))
         steps = widened(needed_steps(first, self.schedule, region[0]), _CONTEXT, first)
         parts = steps, *region[2 if self.ensemble.members else 1 :]
-        return {name: dict(zip(s.field.variable.dims, parts, strict=True)) for name, s in self.series.items()}
+        read = {name: one for wind in self.winds.values() for name, one in wind.series.items()} | dict(self.series)
+        return {name: dict(zip(s.field.variable.dims, parts, strict=True)) for name, s in read.items()}
+
+    def _cap(
+        self, results: dict[str, np.ndarray], given: Mapping[str, np.ndarray], times: np.ndarray, targets: np.ndarray
+    ) -> None:
+        """Lower humidity to saturation, or to as far above it as the given steps on either side are."""
+        before = (np.searchsorted(times, targets, "right") - 1).clip(0)
+        after, allowed = np.searchsorted(times, targets).clip(0, len(times) - 1), excess(self.moist, given)
+        for name, over in excess(self.moist, results).items():
+            results[name] -= (over - np.maximum(allowed[name][before], allowed[name][after])).clip(0)
 
     def _fill(
         self,
@@ -99,7 +121,8 @@ class Filler:
         made: slice,
         setting: Setting,
     ) -> dict[str, np.ndarray]:
-        name, one = next(iter(self.series.items()))
+        name = next(iter(given))
+        one = self.series[name]
         joined = one.joined[steps.start : steps.stop - 1]
         if one.intervals is None:
             track = Track(given[name], one.axis.seconds[steps], joined, None, one.field.quantity, setting)
@@ -136,7 +159,7 @@ class Filler:
                 else replace(tracks[name], values=tracks[name].values + noise * per_second)
             )
             parts = {name: split(seen, tracks[name].values, pieces, one.timing)}
-        return {n: gather(parts[n], pieces, edges, s.timing, s.field.quantity.kind) for n, s in self.series.items()}
+        return {n: gather(parts[n], pieces, edges, self.series[n].timing, one.field.quantity.kind) for n in given}
 
     def _tiles(self, grid: Grid) -> list[tuple[Span, Span]]:
         halo, tile = (HALO, self.tile) if self.estimate and not isinstance(grid, Stations) else (0, None)

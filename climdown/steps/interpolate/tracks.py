@@ -11,6 +11,7 @@ import numpy as np
 
 from climdown.physics.clips import BEFORE, FRAMES, Clips
 from climdown.physics.sun import clear_sky
+from climdown.steps.interpolate.companions import Flow
 from climdown.steps.interpolate.raining import Rainmaker
 from climdown.variables.calendars import DAY, HOUR, TimeUnits
 from climdown.variables.quantity import Family, Kind, Quantity
@@ -27,6 +28,7 @@ class Setting:
     terrain: np.ndarray | None
     scattered: bool = False  # whether its cells are stations, which are not neighbours
     rain: Rainmaker | None = None
+    flow: Flow | None = None
 
     def sunshine(self, start: float, end: float) -> np.ndarray:
         assert self.lat is not None and self.lon is not None
@@ -125,6 +127,7 @@ class Track:
             # Absent frames get times too, far enough out to keep the order.
             hours = np.where(present, self.times[around] - self.times[steps, None], offsets * np.ptp(self.times)) / HOUR
             setting, nowhere = self.setting, np.zeros((1, 1))
+            travel = setting.flow and setting.flow.between(self.times[steps], self.times[steps + 1])
             clips = Clips(
                 frames.swapaxes(1, 2).reshape(-1, FRAMES, *frames.shape[-2:]),
                 hours.repeat(layers, 0),
@@ -136,6 +139,7 @@ class Track:
                 nowhere if setting.lon is None else setting.lon,
                 setting.terrain,
                 setting.scattered,
+                None if travel is None else travel.reshape(-1, *travel.shape[2:]),
             )
             values = self.setting.estimate(clips)
             result[places] = values.reshape(len(steps), layers, *values.shape[1:]).swapaxes(1, 2)

@@ -22,7 +22,16 @@ from climdown.io.checkpoints import Checkpoint
 from climdown.io.static import read_terrain
 from climdown.physics.showers import Showers
 from climdown.steps.ensembles import Ensemble
-from climdown.steps.interpolate.courses import Course, covers_days, find_courses, guessed, needs_ground, together
+from climdown.steps.interpolate.companions import carrying, find_winds, moist_group
+from climdown.steps.interpolate.courses import (
+    Course,
+    course_of,
+    covers_days,
+    find_courses,
+    guessed,
+    needs_ground,
+    together,
+)
 from climdown.steps.interpolate.days import DayFiller, parts_of_day
 from climdown.steps.interpolate.filling import HALO, Filler
 from climdown.steps.interpolate.raining import rains
@@ -74,7 +83,9 @@ class Work:
         self._check_device()
         self._showery = self._find_showery()
         self.showers = Showers.of(model.header.training if model else {}) if step.ensemble.textured else None
-        groups = self._daily_groups() if step.revision > 1 and step.model != "linear" else []
+        self._joint = step.revision > 1 and step.model != "linear"  # whether variables know of each other
+        self._winds = find_winds(ds, series) if self._joint else []
+        groups = self._daily_groups() if self._joint else []
         edition = model.header.terrain_edition if model else LATEST_EDITION
         grounded = model or any(map(needs_ground, groups))
         self.terrain: Terrain | None = read_terrain(step.static, edition) if grounded and step.terrain else None
@@ -89,6 +100,9 @@ class Work:
             if taken.isdisjoint(names := tuple(filter(None, cycle))):
                 self._add(names, cycle)
                 taken.update(names)
+        for moist in self._moist_groups(taken) if self._joint else ():
+            self._add(names := tuple(course.given[0] for course in moist), None, moist)
+            taken.update(names)
         for name in series:
             if name not in taken:
                 self._add((name,), None)
@@ -130,6 +144,13 @@ class Work:
                 groups += together(courses)
         return groups
 
+    def _moist_groups(self, taken: set[str]) -> list[list[Course]]:
+        alike = defaultdict(list)
+        for name, one in self.series.items():
+            if name not in taken and one.timing is Timing.INSTANT:
+                alike[one.field.variable.dims].append(course_of(self.ds, Ordered(None, name, None), one.field))
+        return [group for courses in alike.values() if (group := moist_group(courses))]
+
     def _add_daily(self, group: list[Course]) -> None:
         low, middle, high = group[0].names
         if low and high and not middle and group[0].quantity.physical is Physical.AIR_TEMPERATURE:
@@ -153,7 +174,7 @@ class Work:
         self.producers.append(Producer(outputs, chunks, filler, needs=filler.needs))
         self.memory = max(self.memory, math.prod(chunks) * (8 * len(outputs) + 8) + (100 << 20))
 
-    def _add(self, names: tuple[str, ...], cycle: Ordered | None) -> None:
+    def _add(self, names: tuple[str, ...], cycle: Ordered | None, moist: Sequence[Course] = ()) -> None:
         step, one = self.step, self.series[names[0]]
         grid, schedule, varies = one.field.grid, self.schedules[one.axis.dim], self.varies(names[0])
         tile = step.tile or (None if max(grid.shape) <= 3 * TILE else 2 * TILE)
@@ -167,6 +188,8 @@ class Work:
             tile,
             step.revision,
             self.showers if varies else None,
+            moist,
+            {name: wind for name in names if (wind := carrying(self.ds, self.series[name], self._winds))},
         )
         chunks = self._chunks(one, schedule, varies)
         self.producers.append(Producer(names, chunks, filler, needs=filler.needs))
@@ -214,4 +237,5 @@ def _ratio(one: Series, schedule: Schedule) -> int:
     """How many new steps there are to a given one."""
     if len(schedule.stamps) < 2:
         return 1
-    return max(round(np.median(np.diff(one.axis.seconds)) / np.median(np.diff(schedule.stamps))), 1)
+    given = np.diff(one.axis.seconds if len(one.axis.seconds) > 1 or one.intervals is None else one.intervals)
+    return max(round(np.median(given) / np.median(np.diff(schedule.stamps))), 1)
