@@ -131,7 +131,9 @@ def _find_series(ds: xr.Dataset) -> tuple[Hashable | None, list[Hashable]]:
         return None, []
     if any({"sample_dimension", "instance_dimension"} & set(v.attrs) for v in ds.variables.values()):
         raise InputError("the stations' series are stored end to end (a CF ragged array); give them one time axis")
-    auxiliary = bounds_names(ds).union(*(referenced(v, "coordinates") for v in ds.variables.values()))
+    auxiliary = bounds_names(ds).union(
+        *(referenced(v, "coordinates", "ancillary_variables") for v in ds.variables.values())
+    )
     times = {
         name: axis.dim
         for name, v in ds.data_vars.variables.items()

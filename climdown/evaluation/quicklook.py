@@ -47,7 +47,7 @@ def look(
     made = made.select(variables=[name], bbox=bbox)
     label = f"{name} {made.fields[name].variable.attrs.get('units', '')}"
     if made.fields[name].stations:
-        return series(_at_stations(made.fields[name], inputs and inputs.fields[name], ids), label)
+        return series(_at_stations(made.fields[name], inputs.fields[name] if inputs else None, ids), label)
     if inputs is None:
         raise InputError("a map is drawn beside its input; name that with --against")
     if ids:

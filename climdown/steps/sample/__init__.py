@@ -1,0 +1,1 @@
+"""`sample`: series at sites and over polygons."""
