@@ -45,7 +45,8 @@ def read_terrain(
 
     With `fades`, their holes and edges give way to the default terrain. Without it, holes count as zero.
     """
-    fields = [found for source in sources for found in _fields(source)]
+    labelled = [(found, static_label(source)) for source in sources for found in _fields(source)]
+    fields = [found for found, _ in labelled]
     height, land = _find_height(fields), _find(fields, *_LAND)
     names = ", ".join(name for name, _, _ in fields) or "nothing"
     if absent := [name for name in predictors if all(name != found[0] for found in fields)]:
@@ -57,6 +58,9 @@ def read_terrain(
         own and (mended(own, index, edition) if fades else replace(own, values=np.nan_to_num(own.values)))
         for index, own in enumerate((height and _height(height), land and _land(land)))
     ]
+    for index, (found, own) in enumerate(zip((height, land), maps, strict=True)):
+        label = next((label for other, label in labelled if other is found), None)
+        maps[index] = own and replace(own, name=f"{own.name} of {label}")
     return Terrain(maps[0], maps[1], extras, edition, fades)
 
 

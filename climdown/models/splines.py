@@ -35,14 +35,15 @@ def spline_weights(factor: int, knots: int = 1) -> np.ndarray:
 
     Each cell holds `knots` B-splines, evenly spaced; the middle cell is the one that is split.
     """
-
-    def integral(x: np.ndarray) -> np.ndarray:
-        x = np.clip(x, -1.5, 1.5)
-        return np.sum([c * np.maximum(x + 1.5 - k, 0) ** 3 for k, c in enumerate((1, -3, 3))], 0) / 6
-
     centres = np.arange(-knots, 2 * knots) + 0.5
     edges = np.linspace(0, knots, factor + 1)
-    return np.diff(integral(edges - centres[:, None]), axis=1) * factor / knots
+    return np.diff(spline_integral(edges - centres[:, None]), axis=1) * factor / knots
+
+
+def spline_integral(x: np.ndarray) -> np.ndarray:
+    """Of the quadratic B-spline, up to `x` cells from its middle."""
+    x = np.clip(x, -1.5, 1.5)
+    return np.sum([c * np.maximum(x + 1.5 - k, 0) ** 3 for k, c in enumerate((1, -3, 3))], 0) / 6
 
 
 @cache

@@ -14,7 +14,7 @@ STEEPEST = -0.0098  # K per m: dry adiabatic
 STRONGEST_INVERSION = 0.0294  # as in the Met Office's IMPROVER
 
 _WINDOW = 2.0  # cells
-_SAMPLES = 7.0  # how many independent values a whole window is worth: weather is smooth
+_SAMPLES = 9.0  # how many independent values a whole window is worth: weather is smooth
 _USUAL_SPREAD = 0.0015  # K per m: how far true rates commonly lie from the usual one
 _CLEAR = 6.0  # the squared standard errors from which a slope is clear
 _SHARPEST_COAST = 10.0  # K

@@ -6,13 +6,14 @@ import contextlib
 import math
 import threading
 from dataclasses import dataclass, field, replace
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 from scipy import sparse, special
 
 from climdown.errors import InputError
 from climdown.grids.grid import ALL, Cells, Grid
+from climdown.models.splines import SPLINE_REACH, spline_integral, spline_nodes, spline_taps
 from climdown.terrain import globe
 
 _loading = threading.Lock()
@@ -25,7 +26,8 @@ class StaticField:
     """A field that does not change in time, with no gaps, on a grid of its own.
 
     For a coarser target it is smoothed beyond averaging: by a Gaussian of at most `blur` of its own cells, or, if it
-    is global, by `low_pass`.
+    is global, by `low_pass`. For a finer one it is interpolated linearly, or, if it is `curved`, by the spline that
+    keeps its cells' means, and with them the depth of its valleys.
     """
 
     name: str
@@ -33,6 +35,7 @@ class StaticField:
     values: np.ndarray
     blur: float = 0.0
     low_pass: LowPass | None = None
+    curved: bool = False
     _smoothed: dict[tuple[int, ...], np.ndarray] = field(default_factory=dict, repr=False)
 
     def on(self, target: Grid, rows: Cells = ALL, columns: Cells = ALL) -> np.ndarray:
@@ -48,9 +51,15 @@ class StaticField:
             )
         else:
             return self._at_points(target, rows, columns)
-        by_row = box_means(down[rows], heights[rows], len(self.grid.y), False, self.blur)
-        by_column = box_means(along[columns], widths[columns], len(self.grid.x), self.grid.periodic, self.blur)
-        return np.asarray((by_column @ self._rows(by_row, float(np.median(heights))).T).T, "f4", order="C")
+        means = spline_means if self.curved else partial(box_means, blur=self.blur)
+        by_row = means(down[rows], heights[rows], len(self.grid.y), False)
+        by_column = means(along[columns], widths[columns], len(self.grid.x), self.grid.periodic)
+        if self.low_pass is None or filter_share(height := float(np.median(heights))) * self.low_pass.cutoff < 1:
+            (by_row, down), (by_column, along) = _used(by_row), _used(by_column)
+            lines = by_row @ self.values[down][:, along]
+        else:
+            lines = self._rows(by_row, height)
+        return np.asarray((by_column @ lines.T).T, "f4", order="C")
 
     def beyond(self, target: Grid, rows: Cells = ALL, columns: Cells = ALL) -> np.ndarray:
         """How far outside the field each of those cells' centres lies, in metres."""
@@ -99,8 +108,21 @@ class StaticField:
             self._smoothed[size] = ndimage.gaussian_filter(means, blur_for(np.array(size), self.blur), mode="nearest")
         down, along = np.broadcast_arrays(*self.grid.locate(*target.lat_lon(rows, columns)))
         places = np.nan_to_num([down.clip(0.5, len(self.grid.y) - 0.5), along]) - 0.5
+        if self.curved and size == (1, 1):
+            return self._spline_at(places)
         mode = "grid-wrap" if self.grid.periodic else "nearest"
         return np.asarray(ndimage.map_coordinates(self._smoothed[size], places, order=1, mode=mode), "f4")
+
+    def _spline_at(self, places: np.ndarray) -> np.ndarray:
+        """At (2, ...) rows and columns of a global field, counted from its first cell's centre."""
+        from scipy import ndimage
+
+        down, along = (
+            np.arange(int(own.min()) - SPLINE_REACH - 2, int(own.max()) + SPLINE_REACH + 3) for own in places
+        )
+        nodes = spline_nodes(self.values[down.clip(0, len(self.grid.y) - 1)][:, along % len(self.grid.x)][None])[0]
+        within = [places[0] - down[0] + 1, places[1] - along[0] + 1]
+        return np.asarray(ndimage.map_coordinates(nodes, within, order=2, prefilter=False), "f4")
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,6 +144,15 @@ class Terrain:
     def spacing(self) -> float:
         """The size of the height map's cells in metres, from north to south."""
         return (self.height.grid if self.height else globe.GRID).spacing[0]
+
+    def matches_default(self) -> bool:
+        """Whether the user's heights are those of the default map, but for finer detail."""
+        if self.height is None or self.height.grid.placement is None:
+            return self.height is None
+        rows, columns = (np.linspace(0, size - 1, 32).astype(int) for size in self.height.grid.shape)
+        own = self.height.values[np.ix_(rows, columns)]
+        usual = Terrain(edition=self.edition, sharp=True)._map_on(0, self.height.grid, rows, columns)
+        return bool(abs((own - usual).mean()) < 0.1 and (own - usual).std() < 0.02 + 0.8 * own.std())
 
     def on_own_datum(self) -> Terrain:
         """With its maps placed as the first release placed them: see `Grid.on_own_datum`."""
@@ -145,30 +176,33 @@ class Terrain:
         return np.stack([self._map_on(0, target, rows, columns), self.land_on(target, rows, columns), *extras])
 
     def metres_on(self, target: Grid, rows: Cells = ALL, columns: Cells = ALL) -> np.ndarray:
-        """The height of those cells."""
-        return self._map_on(0, target, rows, columns) * np.float32(1000)
+        """The height of those cells. The default map keeps its peaks and valleys here, where `on` blunts them."""
+        return self._map_on(0, target, rows, columns, curved=True) * np.float32(1000)
 
     def land_on(self, target: Grid, rows: Cells = ALL, columns: Cells = ALL) -> np.ndarray:
         """The share of land in those cells."""
         return self._map_on(1, target, rows, columns)
 
-    def _map_on(self, index: int, target: Grid, rows: Cells, columns: Cells) -> np.ndarray:
+    def _map_on(self, index: int, target: Grid, rows: Cells, columns: Cells, curved: bool = False) -> np.ndarray:
         own = (self.height, self.land)[index]
         if own is None and target.placement is None:
             return np.zeros((len(target.y.centres[rows]), len(target.x.centres[columns])), "f4")
         if own is None:
-            return self._default_on(index, target, rows, columns)
+            return self._default_on(index, target, rows, columns, curved)
         values = own.on(target, rows, columns)
         if self.fades and own.grid.placement and target.placement and (far := own.beyond(target, rows, columns)).any():
-            values += (1 - fading(far)) * (self._default_on(index, target, rows, columns) - values)
+            values += (1 - fading(far)) * (self._default_on(index, target, rows, columns, curved) - values)
         return values
 
-    def _default_on(self, index: int, target: Grid, rows: Cells, columns: Cells) -> np.ndarray:
+    def _default_on(self, index: int, target: Grid, rows: Cells, columns: Cells, curved: bool) -> np.ndarray:
         """Corrections belong to the filtered maps, so they fade with the filter: from 0.25° to none at 1/12°."""
         with _loading:
             maps, corrections = _default(self.edition)
+        if curved and target.spacing[0] < 1.2 * globe.GRID.spacing[0]:
+            straight, bent = (_unfiltered(maps[index], own).on(target, rows, columns) for own in (False, True))
+            return bent.clip(straight - abs(straight), straight + abs(straight))  # so that the sea stays level
         if self.sharp:
-            return _unfiltered(maps[index]).on(target, rows, columns)
+            return _unfiltered(maps[index], False).on(target, rows, columns)
         values = maps[index].on(target, rows, columns)
         if corrections and (share := filter_share(target.spacing[0] / globe.GRID.spacing[0])) > 0:
             values += np.float32(share) * corrections[index].on(target, rows, columns)
@@ -200,8 +234,8 @@ def mended(own: StaticField, index: int, edition: int) -> StaticField:
 
 
 @cache
-def _unfiltered(default: StaticField) -> StaticField:
-    return StaticField(default.name, default.grid, default.values)
+def _unfiltered(default: StaticField, curved: bool) -> StaticField:
+    return StaticField(default.name, default.grid, default.values, curved=curved)
 
 
 def read_ahead(edition: int) -> None:
@@ -274,6 +308,22 @@ def box_means(centres: np.ndarray, widths: np.ndarray, size: int, periodic: bool
 
     weights = below(high - cells) - below(high - cells - 1) - below(low - cells) + below(low - cells - 1)
     return _banded(cells, weights, size, periodic)
+
+
+def spline_means(centres: np.ndarray, widths: np.ndarray, size: int, periodic: bool) -> sparse.csr_array:
+    """The same for the spline that has the source's cell means."""
+    low, high = (centres[:, None] + side * np.maximum(widths, 1e-3)[:, None] / 2 for side in (-1, 1))
+    cells = np.floor(low).astype(int) + np.arange(-1, math.ceil(widths.max()) + 2)
+    nodes = _banded(cells, spline_integral(high - cells - 0.5) - spline_integral(low - cells - 0.5), size, periodic)
+    around = np.arange(size)[:, None] + np.arange(-SPLINE_REACH, SPLINE_REACH + 1)
+    return nodes @ _banded(around, np.tile(spline_taps(), (size, 1)), size, periodic)
+
+
+def _used(means: sparse.csr_array) -> tuple[sparse.csr_array, slice]:
+    """Without the source's cells before the first that counts and after the last, and which those are."""
+    first, last = (int(means.indices.min()), int(means.indices.max())) if means.nnz else (0, 0)
+    kept = means.data, means.indices - first, means.indptr
+    return sparse.csr_array(kept, (means.shape[0], last + 1 - first)), slice(first, last + 1)
 
 
 def _banded(cells: np.ndarray, weights: np.ndarray, size: int, periodic: bool) -> sparse.csr_array:

@@ -50,7 +50,8 @@ class CoarseTerrain:
 
     @cached_property
     def _sharp(self) -> Terrain:
-        return replace(self.terrain, sharp=True)
+        """Heights that are not the Earth's, as in an idealised run, would meet the default ones at a cliff."""
+        return replace(self.terrain, sharp=True, fades=self.terrain.fades and self.terrain.matches_default())
 
     @cached_property
     def _split(self) -> int:

@@ -192,7 +192,7 @@ class Methods:
                 own.require_cover(target.grid)
             elif (share := own.cover(target.grid)) < 0.98:
                 _log.warning(
-                    "--static %s covers %.0f%% of the target; the default terrain serves elsewhere",
+                    "the static field %s covers %.0f%% of the target; the default terrain serves elsewhere",
                     own.name,
                     100 * share,
                 )
