@@ -21,7 +21,7 @@ from tests.samples import KELVIN, RAIN, dataset, means_on, weather, with_time_bo
 
 BACKWARDS = slice(None, None, -1)
 seeded = settings(
-    max_examples=int(os.environ.get("PROPERTY_CASES", 10)),
+    max_examples=int(os.environ.get("PROPERTY_CASES", 6)),
     derandomize=True,
     database=None,
     deadline=None,

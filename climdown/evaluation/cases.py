@@ -74,7 +74,7 @@ def coarse_in_space(ds: xr.Dataset, field: Field, factor: int) -> Case:
         truth,
         field,
         fine,
-        field.time and field.time.seconds,
+        None if field.time is None else field.time.seconds,
         leads,
     )
 

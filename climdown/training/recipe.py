@@ -43,7 +43,7 @@ Intervals = Annotated[list[str], Meta(min_length=1, description="every needs at 
 Multiple = Annotated[int, Meta(ge=1, description="{key} must be 1 or more")]
 HeldOut = Annotated[float, Meta(gt=0, le=0.5, description="{key} must lie between 0 and 0.5")]
 _SIZES = "crop must be 8 or more, and batch_cells 64 or more"
-_TYPE_NAMES = {
+_TYPE_NAMES: dict[type, str] = {
     inspect.IntType: "a whole number",
     inspect.FloatType: "a number",
     inspect.StrType: "text in quotes",
@@ -253,7 +253,7 @@ def _decode(data: bytes) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _explain(complaint: str, values: Mapping[str, Any]) -> str:
+def _explain(complaint: str, values: Any) -> str:
     """msgspec's complaint, like "Expected `int`, got `str` - at `$.factors[1]`", in the words of a recipe's author."""
     what, _, where = complaint.partition(" - at `$")
     key, value, (kind, limit) = "", values, _bare(inspect.type_info(Recipe))
