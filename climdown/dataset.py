@@ -17,11 +17,14 @@ from climdown.grids.detection import find_grids, without_repeats
 from climdown.grids.grid import Grid
 from climdown.grids.recognition import referenced
 from climdown.stations import COLUMN, Stations, as_grid, find_stations
+from climdown.variables import timing_revision_1
 from climdown.variables.describing import describe
+from climdown.variables.intervals import joined_by_default
+from climdown.variables.producers import LENGTH, Origin, by_name
 from climdown.variables.quantity import Kind, Quantity, Timing, check_kinds, overridden
 from climdown.variables.timeaxis import TimeAxis, time_axis
 from climdown.variables.timing import Sampling, sampling_of
-from climdown.version import recorded
+from climdown.version import REVISION, recorded
 
 SAMPLE = "sample"  # the dimension of independent simulated trajectories
 _EXTENT = ("actual_range", "valid_range", "valid_min", "valid_max", "GeoTransform")
@@ -52,6 +55,9 @@ class Field:
     quantity: Quantity
     time: TimeAxis | None
     kinds: Sequence[str] = ()  # the user's words of --kind
+    origin: Origin | None = None
+    revision: int = REVISION
+    given_sampling: Sampling | None = None  # of a field that was made from another
 
     @property
     def stations(self) -> Stations | None:
@@ -62,7 +68,24 @@ class Field:
     def sampling(self) -> Sampling:
         """How its values relate to its times. Telling may take a look at some of them."""
         assert self.time is not None
-        return sampling_of(self.name, self.variable, self.quantity, self.time, self.kinds)
+        if self.given_sampling is not None:
+            return self.given_sampling
+        if self.revision == 1:
+            return timing_revision_1.sampling_of(self.name, self.variable, self.quantity, self.time, self.kinds)
+        return sampling_of(self.name, self.variable, self.quantity, self.time, self.kinds, self.origin)
+
+    def read_as(self, today: Field, in_time: bool) -> bool:
+        """Whether a field of an earlier revision is taken for what it is today; `in_time`, also at each step."""
+        if (self.quantity.kind, self.quantity.lower) != (today.quantity.kind, today.quantity.lower):
+            return False
+        if self.time is None or len(self.time.seconds) < 2 or not (in_time or today.sampling.accumulates):
+            return True
+        old, new = self.sampling, today.sampling
+        if old.implied is None or new.intervals is None:
+            return old.timing is new.timing and old.resets == new.resets
+        return old.timing is new.timing and np.array_equal(
+            old.implied(joined_by_default(self.time.seconds)), new.intervals
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,12 +93,14 @@ class Described:
     """An input, cut as `selection` asks, with its gridded variables.
 
     `source` is the whole of it as CF stores it (see `io.reading`). `known` has the quantities that an earlier step
-    has described already, so that their values need not be computed to tell what they are.
+    has described already, so that their values need not be computed to tell what they are. An earlier
+    `revision` reads it as the runs of that one did.
     """
 
     source: xr.Dataset
     selection: Selection = dataclasses.field(default_factory=Selection)
     known: Mapping[str, Quantity] = dataclasses.field(default_factory=dict)
+    revision: int = REVISION
 
     @property
     def ds(self) -> xr.Dataset:
@@ -89,7 +114,9 @@ class Described:
 
     def select(self, **changes: Any) -> Described:
         """Another cut of the same source; the keywords are those of `Selection`."""
-        return replace(self, selection=replace(self.selection, **changes))
+        selection = replace(self.selection, **changes)
+        same = all(getattr(self.selection, key) is value for key, value in changes.items())
+        return self if same else replace(self, selection=selection)
 
     def with_stations(self) -> Described:
         """For a step that takes stations as well as grids: their series become fields of (time, ..., station, 1).
@@ -103,6 +130,13 @@ class Described:
         widened = as_grid(self.source)
         return None if widened is self.source else replace(self, source=widened)
 
+    def cut_in_time(self) -> Described:
+        """The same, with a source that has only the selected period."""
+        if not self.selection.time:
+            return self
+        source = _cut_period(self.source, list(self.fields), *self.selection.time)
+        return replace(self, source=source, selection=replace(self.selection, time=None))
+
     def in_time_order(self) -> Described:
         """With its steps sorted by time. Missing and repeated times are refused."""
         ordered = _sorted(self.source)
@@ -110,7 +144,7 @@ class Described:
 
     @cached_property
     def _selected(self) -> tuple[xr.Dataset, dict[str, Field]]:
-        return _select(self.source, self.selection, self.known)
+        return _select(self.source, self.selection, self.known, self.revision)
 
 
 def require_gridded(names: Iterable[str], gridded: Collection[str]) -> None:
@@ -130,7 +164,7 @@ def even_step(fields: Sequence[Field], instants: bool = False) -> float:
             raise InputError(f"{field.name} has one time step or none; choose a series with --var or --time")
         if field.variable.sizes != first.variable.sizes:
             raise InputError(f"{first.name} and {field.name} differ in their dimensions; choose with --var")
-        if instants and (timing := field.sampling.timing) is not Timing.INSTANT:
+        if instants and (timing := field.sampling.timing) is not Timing.INSTANT and not field.sampling.by_spacing:
             raise InputError(
                 f"{field.name} is a {timing} over each step, which only `climdown interpolate` conserves; "
                 f"leave it out, or say --kind {field.name}=instant"
@@ -142,41 +176,69 @@ def even_step(fields: Sequence[Field], instants: bool = False) -> float:
     return float(gaps.mean())
 
 
-def _select(ds: xr.Dataset, selection: Selection, known: Mapping[str, Quantity]) -> tuple[xr.Dataset, dict[str, Field]]:
+def _select(
+    ds: xr.Dataset, selection: Selection, known: Mapping[str, Quantity], revision: int
+) -> tuple[xr.Dataset, dict[str, Field]]:
     find = find_stations if COLUMN in ds.dims else find_grids
-    grids = find(ds)
+    grids = every = find(ds)
     require_gridded((*selection.variables, *selection.kinds), grids)
     check_kinds(selection.kinds)
     ds = without_repeats(ds, grids)
     if selection.variables:
         needed = {word for v in ds.variables.values() for word in referenced(v, "formula_terms")}
-        ds = ds.drop_vars([name for name in grids if name not in (*selection.variables, *needed)])
-        grids = {name: grid for name, grid in grids.items() if name in ds}
+        grids = {name: grid for name, grid in grids.items() if name in (*selection.variables, *needed)}
     if selection.time:
         ds = _cut_period(ds, list(grids), *selection.time)
+    totals = {
+        name: ds.variables[name].transpose(..., *grid.dims)
+        for name, grid in every.items()
+        if by_name(name, ds.variables[name]) in (Timing.SUM, Timing.RUNNING_TOTAL)
+    }
+    if left_out := [name for name in every if name not in grids]:
+        ds = ds.drop_vars(
+            [*left_out, *(n for name in left_out for n in referenced(ds.variables[name], LENGTH))], errors="ignore"
+        )
     if selection.bbox:
         for grid in {grid.dims: grid for grid in grids.values()}.values():
             ds = _cut_region(ds, grid, *selection.bbox)
         grids = find(ds)
 
-    fields = {}
+    fields, times = {}, {}
     for name, grid in grids.items():
         variable = ds.variables[name]
         if not variable.size:
             raise InputError(f"{name} holds no values: one of its dimensions is empty")
-        axis = time_axis(ds, variable)
+        if (key := _shape(variable)) not in times:
+            times[key] = _times(ds, variable, grid, totals)
+        axis, origin = times[key]
         variable = variable.transpose(*([axis.dim] if axis else []), ..., *grid.dims)
         words = selection.kinds.get(name, ())
         # A look at three maps tells what a grid holds; at stations it takes whole series.
         seen = variable[..., 0].transpose(..., variable.dims[0]) if isinstance(grid, Stations) else variable
-        quantity = overridden(known.get(name) or describe(name, seen), words)
-        fields[name] = Field(name, variable, grid, quantity, axis, words)
+        quantity = overridden(known.get(name) or describe(name, seen, revision), words)
+        fields[name] = Field(name, variable, grid, quantity, axis, words, origin, revision)
     return ds, fields
+
+
+def _shape(variable: xr.Variable) -> tuple[object, ...]:
+    """Equal for variables that have the same time axis and grid."""
+    return variable.dims, str(variable.attrs.get("coordinates"))
+
+
+def _times(
+    ds: xr.Dataset, variable: xr.Variable, grid: Grid, totals: Mapping[str, xr.Variable]
+) -> tuple[TimeAxis | None, Origin | None]:
+    if (axis := time_axis(ds, variable)) is None:
+        return None, None
+    peers = {name: v.transpose(axis.dim, ...) for name, v in totals.items() if axis.dim in v.dims}
+    degrees = abs(float(np.median(np.diff(grid.x.edges)))) if grid.geographic else None
+    return axis, Origin.of(ds, axis, peers, degrees)
 
 
 def _cut_period(ds: xr.Dataset, names: Sequence[str], first: str, last: str) -> xr.Dataset:
     """Both ends count in full: `--time 2019-03-01 2019-03-21` takes all of the 21st."""
-    axes = {axis.dim: axis for name in names if (axis := time_axis(ds, ds.variables[name])) and axis.dated}
+    shapes = {_shape(ds.variables[name]): ds.variables[name] for name in names}
+    axes = {axis.dim: axis for variable in shapes.values() if (axis := time_axis(ds, variable)) and axis.dated}
     if not axes:
         raise InputError("--time needs an axis of dates, and the input has none")
     for dim, axis in axes.items():
@@ -243,7 +305,7 @@ def _indexer(indices: np.ndarray) -> slice | np.ndarray:
 
 
 def _sorted(ds: xr.Dataset) -> xr.Dataset:
-    shapes = {(v.dims, str(v.attrs.get("coordinates"))): v for v in ds.data_vars.variables.values() if v.ndim >= 3}
+    shapes = {_shape(v): v for v in ds.data_vars.variables.values() if v.ndim >= 3}
     for axis in {axis.dim: axis for variable in shapes.values() if (axis := time_axis(ds, variable))}.values():
         order = np.argsort(axis.seconds, kind="stable")
         if not np.isfinite(axis.seconds).all():

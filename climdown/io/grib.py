@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 import math
 import re
+from datetime import datetime, timedelta
 from functools import partial
 from pathlib import Path
 
@@ -15,8 +16,11 @@ import xarray as xr
 from climdown.arrays import Region, derived, joined, load
 from climdown.errors import InputError
 from climdown.folders import scratch_folder
+from climdown.variables.calendars import HOUR
+from climdown.variables.producers import LENGTH, interval_lengths
 
 _log = logging.getLogger(__name__)
+Ranges = dict[tuple[object, ...], float]  # hours, by parameter, step type, level type, date, time and end in seconds
 LARGEST_MESSAGE = 200_000_000  # cells; a message is always decoded whole
 _KEYS = ["radius", "orientationOfTheGridInDegrees", "southPoleOnProjectionPlane", "startStep", "stepRange"]
 _GRID_KEYS = ("GRIB_N", "GRIB_D", "GRIB_La", "GRIB_Lo", "GRIB_la", "GRIB_lo", "GRIB_i", "GRIB_j", "GRIB_pl")
@@ -39,9 +43,11 @@ def open_grib(path: Path) -> list[tuple[str, xr.Dataset]]:
     logging.getLogger("cfgrib").setLevel(logging.CRITICAL)
     with path.open("rb") as file:
         messages = 0
+        ranges: Ranges = {}
         while (handle := eccodes.codes_grib_new_from_file(file, headers_only=True)) is not None:
             sides = [eccodes.codes_get(handle, key, int) for key in ("Nx", "Ny") if _has(handle, key)]
             points = max(eccodes.codes_get(handle, "numberOfDataPoints", int), math.prod(sides))
+            _note_range(handle, ranges)
             eccodes.codes_release(handle)
             if points > LARGEST_MESSAGE:
                 raise InputError(
@@ -50,12 +56,13 @@ def open_grib(path: Path) -> list[tuple[str, xr.Dataset]]:
             messages += 1
     options = {"indexpath": str(scratch_folder() / "{short_hash}.idx"), "read_keys": _KEYS}
     cubes = cfgrib.open_datasets(
-        str(path.resolve()), backend_kwargs=options, decode_times=False, decode_timedelta=False, cache=False
+        str(path.absolute()), backend_kwargs=options, decode_times=False, decode_timedelta=False, cache=False
     )
     parts, fields = [], 0
     for cube in cubes:
         for name in cube.data_vars:  # one by one, since each has its own scalar coordinates
             ds = _one_time_axis(_on_grid(path, cube[[name]].reset_coords(), str(name)), str(name))
+            ds = _with_ranges(ds, str(name), ranges)
             variable = ds.variables[name]
             fields += math.prod(variable.shape[:-2])
             variable.encoding = {}
@@ -71,6 +78,41 @@ def open_grib(path: Path) -> list[tuple[str, xr.Dataset]]:
             "Split them with grib_copy", messages - fields, messages, path.name,
         )  # fmt: skip
     return parts
+
+
+def _note_range(handle: int, ranges: Ranges) -> None:
+    """Of messages that end at the same step, cfgrib reads the first."""
+    import eccodes
+
+    get = partial(eccodes.codes_get, handle)
+    if (step_type := get("stepType")) not in ("accum", "avg", "max", "min"):
+        return
+    eccodes.codes_set(handle, "stepUnits", "s")
+    start, end = get("startStep", int), get("endStep", int)
+    if step_type == "accum" and _has(handle, "marsClass") and get("marsClass") == "l5":
+        start = 0  # ERA5-Land labels each message with one hour, and accumulates from the forecast's start
+    key = get("paramId"), step_type, get("typeOfLevel"), get("dataDate"), get("dataTime"), end
+    ranges.setdefault(key, (end - start) / HOUR)
+
+
+def _with_ranges(ds: xr.Dataset, name: str, ranges: Ranges) -> xr.Dataset:
+    """With the length of each message's own interval."""
+    variable = ds.variables[name]
+    own = tuple(variable.attrs.get(f"GRIB_{key}") for key in ("paramId", "stepType", "typeOfLevel"))
+    if "time" not in ds or "step" not in ds or not any(key[:3] == own for key in ranges):
+        return ds
+
+    def length(time: float, step: float) -> float:
+        start = datetime(1970, 1, 1) + timedelta(seconds=float(time))
+        day, clock = (start.year * 100 + start.month) * 100 + start.day, start.hour * 100 + start.minute
+        return ranges.get((*own, day, clock, round(step * HOUR)), np.nan)
+
+    times, steps = xr.broadcast(ds["time"], ds["step"])
+    hours, dims = np.vectorize(length, otypes=["f8"])(times.values, steps.values), tuple(map(str, times.dims))
+    if len(dims) == 2:  # forecasts that overlap, side by side
+        hours, dims = np.fmax.reduce(hours, dims.index("time")), ("step",)
+    variable.attrs[LENGTH] = f"{name}_interval"
+    return ds.assign({f"{name}_interval": interval_lengths(name, dims, hours)})
 
 
 def _mend_units(attrs: dict) -> None:

@@ -25,7 +25,8 @@ _SECONDS = {
     **dict.fromkeys(("w", "week"), 7 * DAY),
 }
 _MONTHS = {"month": 1, "year": 12}
-_ALIASES = {"gregorian": "standard", "365_day": "noleap", "366_day": "all_leap"}
+_ALIASES = {"gregorian": "standard", "365_day": "noleap", "366_day": "all_leap", "no_leap": "noleap"}
+_ALIASES |= {"360": "360_day", "365": "noleap", "366": "all_leap", "": "standard"}  # as the IRI library writes them
 _YEAR_DAYS = {"360_day": 360, "noleap": 365, "all_leap": 366, "julian": 365.25}
 
 
@@ -49,6 +50,12 @@ def format_duration(seconds: float) -> str:
     return f"{seconds / size:g}{unit}"
 
 
+def calendar_of(variable: xr.Variable) -> str:
+    """By the name that cftime knows."""
+    calendar = str(variable.attrs.get("calendar", "standard")).strip().lower()
+    return _ALIASES.get(calendar, calendar)
+
+
 @dataclass(frozen=True)
 class TimeUnits:
     """`hours since 1900-01-01` and its calendar. Months and years are those of the calendar."""
@@ -62,8 +69,7 @@ class TimeUnits:
         match = re.match(r"(\w+)\s+since\s+\S", text, re.IGNORECASE)
         if not match or not (unit_seconds(match[1]) or match[1].lower().removesuffix("s") in _MONTHS):
             return None
-        calendar = str(variable.attrs.get("calendar", "standard")).strip().lower()
-        return cls(text, _ALIASES.get(calendar, calendar))
+        return cls(text, calendar_of(variable))
 
     @property
     def unit(self) -> float | None:
@@ -120,6 +126,18 @@ class TimeUnits:
             return self._count(start), self._count(start) + (DAY, HOUR, 60, 1)[len(parts) - 3]
         years, index = divmod(start.month - 1 + (12, 1)[len(parts) - 1], 12)
         return self._count(start), self._count(start.replace(year=start.year + years, month=index + 1))
+
+    def months_and_days(self, seconds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each time's month, counted from January 1970, and the days that have passed in it."""
+        dates = cftime.num2date(np.round(seconds), EPOCH, self.calendar)
+        months = np.array([12 * (date.year - 1970) + date.month - 1 for date in dates])
+        return months, (seconds - self.month_starts(months)) / DAY
+
+    def month_starts(self, months: np.ndarray) -> np.ndarray:
+        """The times at which months begin that are counted from January 1970."""
+        unique, back = np.unique(months, return_inverse=True)
+        dates = (cftime.datetime(1970 + m // 12, m % 12 + 1, 1, calendar=self.calendar) for m in unique.tolist())
+        return np.array([self._count(date) for date in dates])[back]
 
     def solar_days(self, seconds: np.ndarray) -> np.ndarray:
         """Days since noon on 2000-01-01 of a real moment with the same season and time of day."""

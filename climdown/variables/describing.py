@@ -9,8 +9,10 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from climdown.variables.physical import identify
+from climdown.variables.cell_methods import sums_over_cells
+from climdown.variables.physical import Physical, identify
 from climdown.variables.quantity import Family, Kind, Quantity, Variety
+from climdown.version import REVISION
 
 # Each family: its usual short names, and words in a standard or long name.
 _FAMILIES = {
@@ -46,6 +48,13 @@ _VARIETIES = {
 }
 _TEMPERATURE_UNITS = r"k|kelvin|°? ?[cf]|deg(rees?)?[ ._]*(k|c|f|kelvin|celsius|fahrenheit)|celsius|fahrenheit"
 _SIGNED = r"anomal|tendency|differen|change|\bbias|trend|perturbation|divergence|increment|\bflux of|transport|\blog"
+_NO_DIFFERENCE = r"(de)?bias.?(adjust|correct)\w*|(adjusted|corrected) for \w+|climate change|(trend|change).preserving"
+_EXCHANGES = r"(sensible|latent|ground) heat|\bnet (long|thermal)|stress"  # which run either way
+_EXCHANGE_NAMES = r"sshf|slhf|strc?|ttrc?|e|pev|es|[en][ws]ss|ac(hfx|lhf|grdflx)"
+_PHYSICAL_FAMILIES: dict[Physical | None, Family] = {
+    **dict.fromkeys((Physical.PRECIPITATION, Physical.RAINFALL, Physical.SNOWFALL), Family.PRECIPITATION),
+    Physical.SHORTWAVE_DOWN: Family.SUNSHINE,
+}
 _NEVER_NEGATIVE = (
     r"(wind )?speed|gust|concentration|(snow|water|moisture|ice) content|snow (depth|amount)|thickness|runoff|salinity"
     r"|significant (wave )?height|wave period|optical depth|density"
@@ -61,13 +70,13 @@ _TOTAL_NAMES = r"areacell[ao]|cell_?area|grid_?area|area|[tu]area|volcello|pop(u
 _FEW_CLASSES = 40
 
 
-def describe(name: str, variable: xr.Variable) -> Quantity:
-    """What a variable measures. Its last two dimensions are its grid."""
-    quantity = _kind_and_bounds(name, variable)
+def describe(name: str, variable: xr.Variable, revision: int = REVISION) -> Quantity:
+    """What a variable measures, as runs of that `revision` take it. Its last two dimensions are its grid."""
+    quantity = _kind_and_bounds(name, variable, revision)
     return replace(quantity, physical=identify(name, variable)) if quantity.kind is Kind.CONTINUOUS else quantity
 
 
-def _kind_and_bounds(name: str, variable: xr.Variable) -> Quantity:
+def _kind_and_bounds(name: str, variable: xr.Variable, revision: int) -> Quantity:
     short, units = name.lower(), str(variable.attrs.get("units", "")).strip().lower()
     units = str(variable.attrs.get("GRIB_units", units)).lower() if units == "1" else units
     labels = (str(variable.attrs.get(key, "")) for key in ("standard_name", "long_name", "description"))
@@ -86,14 +95,17 @@ def _kind_and_bounds(name: str, variable: xr.Variable) -> Quantity:
         lower = -1.0 if sample.size and sample.min() < 0 else 0
         period = 2 * math.pi if units.startswith("rad") else 360.0
         return Quantity(Kind.DIRECTION, lower=lower * period / 2, upper=(2 + lower) * period / 2, period=period)
-    per_cell = "area: sum" in str(variable.attrs.get("cell_methods", "")) or re.search(
-        r"cell area|per (grid ?)?(cell|pixel)", words
-    )
+    methods = str(variable.attrs.get("cell_methods", ""))
+    summed = sums_over_cells(methods, list(map(str, variable.dims[-2:]))) if revision > 1 else "area: sum" in methods
+    per_cell = summed or re.search(r"cell area|per (grid ?)?(cell|pixel)", words)
     if per_cell or (re.fullmatch(_TOTAL_NAMES, short) and not re.search(r"-\d|/|%", units)):
         return _within_reason(Quantity(Kind.TOTAL, lower=0), sample)
 
     family = _family(short, units, words)
-    if re.search(_SIGNED, words) or family in (Family.TEMPERATURE, Family.VELOCITY, Family.PRESSURE):
+    if revision > 1 and family is Family.OTHER:
+        family = _PHYSICAL_FAMILIES.get(identify(name, variable), family)
+    signed = _is_signed(words, variable, sample) if revision > 1 else re.search(_SIGNED, words)
+    if signed or family in (Family.TEMPERATURE, Family.VELOCITY, Family.PRESSURE):
         family = family if family not in (Family.PRECIPITATION, Family.SUNSHINE) else Family.OTHER
         return Quantity(family=family, variety=_variety(family, short, words))
     upper = math.inf
@@ -105,8 +117,23 @@ def _kind_and_bounds(name: str, variable: xr.Variable) -> Quantity:
         family is not Family.OTHER or re.search(_NEVER_NEGATIVE, words) or re.fullmatch(_NEVER_NEGATIVE_NAMES, short)
     )
     reaches_zero = sample.size > 0 and 0 <= sample.min() <= sample.max() / 20
+    reaches_zero &= revision == 1 or not (re.search(_EXCHANGES, words) or re.fullmatch(_EXCHANGE_NAMES, short))
     lower = 0 if known or upper < math.inf or reaches_zero else -math.inf
     return _within_reason(Quantity(family=family, lower=lower, upper=upper), sample)
+
+
+def _is_signed(words: str, variable: xr.Variable, sample: np.ndarray) -> bool:
+    """Whether it is a difference of some kind. A word in a long name yields to the standard name and the values."""
+    standard = str(variable.attrs.get("standard_name", "")).replace("_", " ").lower()
+    if re.search(_SIGNED, standard):
+        return True
+    if not re.search(_SIGNED, re.sub(_NO_DIFFERENCE, "", words)):
+        return False
+    if not sample.size or sample.min() < -0.01 * np.abs(sample).max():
+        return True
+    # Differences do not stop at 0 as amounts do. A small map of them may still be all of one sign.
+    amount = f"precip|rainfall|snowfall|humidity|shortwave|{_NEVER_NEGATIVE}|{_FRACTION}"
+    return not re.search(amount, words if (sample == 0).mean() > 0.01 else standard)
 
 
 def _family(short: str, units: str, words: str) -> Family:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from enum import StrEnum
@@ -79,6 +80,14 @@ class Timing(StrEnum):
     MINIMUM = "minimum"
 
 
+class Place(StrEnum):
+    """Where in its interval a value's time stamp lies."""
+
+    START = "starting"
+    MIDDLE = "centred"
+    END = "ending"
+
+
 def _continuous(lower: float, upper: float) -> dict[str, Any]:
     return {"kind": Kind.CONTINUOUS, "lower": lower, "upper": upper}
 
@@ -92,13 +101,25 @@ _QUANTITIES: dict[str, dict[str, Any]] = {
     "direction": {"kind": Kind.DIRECTION},
     "category": {"kind": Kind.CATEGORY},
 }
-WORDS = (*_QUANTITIES, *map(str, Timing))
+WORDS = (*_QUANTITIES, *map(str, Timing), *map(str, Place))
 
 
 def check_kinds(kinds: Mapping[str, Sequence[str]]) -> None:
     for name, words in kinds.items():
-        if unknown := [word for word in words if word not in WORDS]:
-            raise InputError(f"{unknown[0]!r} is no kind for {name}; use one of {', '.join(WORDS)}")
+        if unknown := [word for word in words if word not in WORDS and not is_length(word)]:
+            raise InputError(
+                f"{unknown[0]!r} is no kind for {name}; use one of {', '.join(WORDS)}, or a length like 1h"
+            )
+
+
+def is_length(word: str) -> bool:
+    """Whether a word of `--kind` gives the length of each value's interval."""
+    return re.fullmatch(r"[1-9]\d*(min|h|d)", word) is not None
+
+
+def of_space(words: Sequence[str]) -> list[str]:
+    """Those words of `--kind` that say nothing about time."""
+    return [word for word in words if word in _QUANTITIES]
 
 
 def overridden(quantity: Quantity, words: Sequence[str]) -> Quantity:

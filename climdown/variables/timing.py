@@ -1,140 +1,429 @@
-"""Telling how a variable's values relate to its time stamps, and which interval each one covers."""
+"""What a variable's values are in time, and which interval each one covers. It is decided here and nowhere else.
+
+The evidence ranks so: the user's `--kind`; what the file states (cell methods, GRIB's step ranges, time bounds); its
+producer's conventions; the units; the values; and last the spacing of the stamps. Where the deciding evidence is weak,
+`Sampling.doubt` says what was assumed.
+"""
 
 from __future__ import annotations
 
-import math
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
 import xarray as xr
 
-from climdown.variables.calendars import DAY, HOUR
+from climdown.variables import producers
+from climdown.variables.accumulations import Amounts, since_each
+from climdown.variables.calendars import DAY, HOUR, format_duration, parse_duration
+from climdown.variables.cell_methods import in_time
 from climdown.variables.conservation import METHOD
-from climdown.variables.quantity import Family, Kind, Quantity, Timing
+from climdown.variables.intervals import Cadence, Unit, cadence_of, folded, implied, joined_by_default
+from climdown.variables.producers import LENGTH, Origin
+from climdown.variables.quantity import Family, Kind, Place, Quantity, Timing, is_length
 from climdown.variables.timeaxis import TimeAxis
 
-_METHODS = {
-    "point": Timing.INSTANT,
-    "mean": Timing.MEAN,
-    "sum": Timing.SUM,
-    "maximum": Timing.MAXIMUM,
-    "minimum": Timing.MINIMUM,
-}
-_STEP_TYPES = {"accum": Timing.SUM, "avg": Timing.MEAN, "max": Timing.MAXIMUM, "min": Timing.MINIMUM}
-_ERA5 = {
-    Timing.MINIMUM: r"mn2t\d*|mntpr",
-    Timing.MAXIMUM: r"mx2t\d*|mxtpr|fg10|10fg",
-    Timing.SUM: r"tp|cp|lsp|sf|csf|lsf|e|pev|es|ro|sro|ssro|smlt|ssrd?c?|strd?c?|tsrc?|ttrc?|tisr|fdir|cdir"
-    r"|uvb|sshf|slhf|rain(n?c|sh)|snownc|tot_prec",
-    Timing.MEAN: r"avg_\w+|m(tpr|er|sshf|slhf|[st](n|dw|dr)[sl]wrf(cs)?)",
-}
-_RATE = r"/ ?(s|h|d|min|mon|y)|\b(s|h|hr|d|day)(\*\*|\^)?-1|^w\b"
-_SAMPLE_STEPS, _SAMPLE_CELLS = 48, 64
+_EXTREMES = (Timing.MINIMUM, Timing.MAXIMUM)
+_SPACING = "its steps"
+_ONLY_AS_MEANS = (Family.PRECIPITATION, Family.SUNSHINE)  # no one keeps one instant of these for each day
+_MOST_IN_A_DAY = {"m": 0.02, "j": 5e7}  # as a mean over a region and a year: metres of water, joules on a square metre
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Sampling:
-    """`resets` is for running totals: whether they start again from zero after each 00 UTC."""
+    """How a variable's values relate to its time stamps.
+
+    `intervals` is (steps, 2): the seconds that each value covers as stored, or None for instants and where one stamp
+    alone tells nothing. Intervals that share their start accumulate. A running total whose start is unknown is given
+    its first stamp. `implied` makes the intervals for another choice of holes, if they rest on the stamps alone.
+    `daily` is what a mean over days is within each day. In `doubt`, `{name}` stands for the variable.
+    """
 
     timing: Timing
-    resets: bool = False
+    intervals: np.ndarray | None = None
+    resets: bool = False  # a running total that starts again after each 00 UTC, and only then
     stamped_at_end: bool = False
-    assumed: bool = False  # from ECMWF's conventions, where the file does not say
+    assumed: bool = False  # neither the file nor the user states the timing
+    by_grid: bool = False  # it rests on the size of the cells, which refining changes
+    daily: Timing | None = None
+    evidence: str = ""
+    doubt: str = ""
+    implied: Callable[[np.ndarray], np.ndarray] | None = None
+
+    @cached_property
+    def continues(self) -> np.ndarray:
+        """For each step, whether its value includes the one before. Empty without intervals."""
+        if self.intervals is None:
+            return np.zeros(0, bool)
+        starts, ends = self.intervals.T
+        return np.r_[False, (np.abs(np.diff(starts)) < 1) & (np.diff(ends) > 0)]
+
+    @property
+    def by_spacing(self) -> bool:
+        """Whether it is taken for a mean only because its steps are days or longer."""
+        return self.evidence == _SPACING
+
+    @property
+    def accumulates(self) -> bool:
+        """Whether it is a running total, or a mean or extreme since some start."""
+        if self.intervals is None or not self.continues.any():
+            return False
+        return self.timing is Timing.RUNNING_TOTAL or bool((self.continues[1:] & (self._lengths[:-1] > 0)).any())
+
+    @cached_property
+    def own_intervals(self) -> np.ndarray:
+        """(steps, 2): the part of each interval that the step before does not cover."""
+        assert self.intervals is not None
+        starts, ends = self.intervals.T
+        return np.stack([np.where(self.continues, np.roll(ends, 1), starts), ends], 1)
+
+    @cached_property
+    def weights(self) -> np.ndarray:
+        """(steps, 2): a value is the one before times the first, plus its own interval's value times the second."""
+        if self.timing is Timing.MEAN:
+            earlier = np.where(self.continues, np.roll(self._lengths, 1) / np.maximum(self._lengths, 1), 0)
+            return np.stack([earlier, 1 - earlier], 1)
+        return np.stack([self.continues & (self.timing not in _EXTREMES), np.ones(len(self.continues))], 1)
+
+    @property
+    def _lengths(self) -> np.ndarray:
+        assert self.intervals is not None
+        return self.intervals[:, 1] - self.intervals[:, 0]
 
 
 def sampling_of(
-    name: str, variable: xr.Variable, quantity: Quantity, axis: TimeAxis, words: Sequence[str] = ()
+    name: str,
+    variable: xr.Variable,
+    quantity: Quantity,
+    axis: TimeAxis,
+    words: Sequence[str] = (),
+    origin: Origin | None = None,
 ) -> Sampling:
-    """The variable's time dimension is its first. `words` are those given by `--kind`."""
-    forced = next((Timing(word) for word in reversed(words) if word in list(Timing)), None)
-    stated = re.search(
-        rf"\b(?:time|{re.escape(axis.dim)}|{re.escape(axis.name)}):\s*(?:\w+:\s*)*(\w+)",
-        str(variable.attrs.get("cell_methods", "")),
-    )
-    step_type, units = (
-        str(variable.attrs.get("GRIB_stepType", "")),
-        str(variable.attrs.get("units", "")).lower(),
-    )
-    by_name = next((timing for timing, names in _ERA5.items() if re.fullmatch(names, name.lower())), None)
-    if by_name is Timing.SUM and (re.search(_RATE, units) or "pa" in units):
-        by_name = None
-    by_step_type = next((timing for start, timing in _STEP_TYPES.items() if step_type.startswith(start)), None)
-    by_family = None
-    if quantity.family in (Family.PRECIPITATION, Family.SUNSHINE) and units:
-        by_family = Timing.SUM if not re.search(_RATE, units) else Timing.MEAN if axis.bounds is not None else None
-    extreme = by_name if by_name in (Timing.MINIMUM, Timing.MAXIMUM) else None  # the CDS gives mn2t the step type "max"
-    timing = (
-        forced
-        or (stated and _METHODS.get(stated[1]))
-        or extreme
-        or by_step_type
-        or by_name
-        or by_family
-        or Timing.INSTANT
-    )
-    if quantity.kind in (Kind.CATEGORY, Kind.DIRECTION):
-        timing = Timing.INSTANT if timing is Timing.INSTANT or axis.bounds is None else Timing.MEAN
-
-    at_end = timing is Timing.SUM or bool(by_name or by_step_type)
-    unbounded = axis.bounds is None or np.ptp(axis.bounds[:, 0]) == 0
-    grows = timing is Timing.SUM and unbounded
-    if forced is Timing.RUNNING_TOTAL or (
-        not forced and (grows or (timing is Timing.INSTANT and by_name is Timing.SUM))
-    ):
-        resets = _running(variable, axis, quantity)
-        if resets is not None or forced or (axis.bounds is not None and np.ptp(axis.bounds[:, 0]) == 0):
-            return Sampling(Timing.RUNNING_TOTAL, bool(resets), True)
-    return Sampling(
-        timing, stamped_at_end=at_end, assumed=by_name is timing and not (forced or stated or axis.forecast)
-    )
+    """The variable's time dimension is its first, and its grid its last two. `words` are those of `--kind`."""
+    return _Evidence(name, variable, quantity, axis, words, origin or Origin()).sampling()
 
 
-def intervals_of(axis: TimeAxis, at_end: bool, joined: np.ndarray) -> np.ndarray:
-    """(steps, 2): the file's bounds, or else what its stamps imply. A gap that is not `joined` is a hole.
+@dataclass(frozen=True, eq=False)
+class _Evidence:
+    name: str
+    variable: xr.Variable
+    quantity: Quantity
+    axis: TimeAxis
+    words: Sequence[str]
+    origin: Origin
 
-    Daily and monthly values stand for the day or month of their stamp. Other stamps end their interval if
-    `at_end`, as ECMWF's do, and otherwise mark its middle.
-    """
-    if axis.bounds is not None:
-        return axis.bounds
-    stamps, gaps = axis.seconds, np.diff(axis.seconds)
-    usual = float(np.sort(gaps)[(len(gaps) - 1) // 2])
-    if axis.dated and 28 * DAY <= usual <= 31 * DAY:
-        return np.array([axis.units.period(axis.units.format(stamp).rsplit("-", 1)[0]) for stamp in stamps])
-    if (
-        axis.dated
-        and usual == DAY
-        and not (at_end and stamps[0] % DAY != DAY / 2 and (stamps[0] % DAY or axis.forecast))
-    ):
-        return stamps[:, None] // DAY * DAY + np.array([0, DAY])
-    gaps = np.where(joined, gaps, usual)
-    before, after = np.r_[gaps[0], gaps], np.r_[gaps, gaps[-1]]
-    return np.stack([stamps - before, stamps] if at_end else [stamps - before / 2, stamps + after / 2], 1)
+    def sampling(self) -> Sampling:
+        found = self._meaning()
+        if self.quantity.kind in (Kind.CATEGORY, Kind.DIRECTION) and found.timing is not Timing.INSTANT:
+            covers = self._bounds is not None or self.cadence.unit is not None
+            found = replace(found, timing=Timing.MEAN, daily=None) if covers else Sampling(Timing.INSTANT)
+        if found.timing is Timing.INSTANT:
+            return found
+        found = self._as_stated(found) or self._as_accumulated(found) or self._as_stamped(found)
+        if found.intervals is None:
+            return found
+        lengths = np.diff(found.intervals)
+        if found.daily and lengths.max() <= DAY + 1:  # a mean over one day
+            found = replace(found, timing=found.daily, daily=None)
+        if found.timing is Timing.SUM and found.accumulates:
+            found = replace(found, timing=Timing.RUNNING_TOTAL)
+        stamps = self.axis.seconds
+        fresh = ~found.continues[1:] & (found.intervals[1:, 0] == stamps[:-1])
+        resets = found.timing is Timing.RUNNING_TOTAL and fresh.any()
+        resets = resets and bool((fresh == ((stamps[:-1] % DAY == 0) & (np.diff(stamps) <= DAY))).all())
+        return replace(found, resets=bool(resets), stamped_at_end=bool((found.intervals[:, 1] == stamps).all()))
 
+    # What a value is
 
-def _running(variable: xr.Variable, axis: TimeAxis, quantity: Quantity) -> bool | None:
-    """None if the values are separate sums.
+    def _meaning(self) -> Sampling:
+        if self._forced:
+            return Sampling(self._forced, evidence="--kind")
+        named, stated, daily = producers.by_name(self.name, self.variable), *self._stated
+        if named is Timing.RUNNING_TOTAL or "the total moves one way" in self._text(METHOD):
+            if self._lengths is None and (stated is not Timing.SUM or self._bounds is None):
+                return Sampling(Timing.RUNNING_TOTAL, evidence="its name", assumed=True)
+            named = Timing.SUM
+        starts = self._starts(stated_sum=False) if stated is Timing.INSTANT and named is Timing.SUM else None
+        if starts is not None and starts is not self.axis.seconds:  # some call a running total a value at a point
+            return Sampling(Timing.SUM, evidence="its values", assumed=True)
+        if stated:
+            return Sampling(stated, daily=daily, evidence="cell_methods")
+        if named in _EXTREMES:  # the CDS gives mn2t the step type "max"
+            seasonal = producers.is_seasonal(self.variable) or self._text("GRIB_stepType")[:4] in ("avgi", "avgu")
+            return Sampling(Timing.MEAN, daily=named, evidence="its name") if seasonal else self._named(named)
+        if timing := producers.by_attributes(self.variable):
+            daily = Timing.SUM if timing is Timing.MEAN and named is Timing.SUM and self._monthly else None
+            daily = daily or (producers.daily_extreme(self.name, self.variable) if timing is Timing.MEAN else None)
+            return Sampling(timing, daily=daily if self.cadence.gap >= DAY else None, evidence="its attributes")
+        if self._lengths is not None:
+            return Sampling(Timing.SUM, evidence="its intervals")
+        if named:
+            return self._named(named)
+        return self._by_units() or self._by_spacing()
 
-    Else they only ever grow, and the answer is whether that is within each day.
-    """
-    stride = math.ceil(max(variable.shape[-2:]) / _SAMPLE_CELLS)
-    thinned = variable[(slice(None), *[0] * (variable.ndim - 3), slice(None, None, stride), slice(None, None, stride))]
-    for start in range(0, min(len(thinned) - 1, 8 * _SAMPLE_STEPS), _SAMPLE_STEPS):
-        steps = slice(start, start + _SAMPLE_STEPS + 1)
-        values, stamps = thinned[steps].values.astype("f8"), axis.seconds[steps]
-        change, noise = np.diff(np.abs(values), axis=0), 1e-3 * np.nanmax(np.abs(values), initial=0)
-        rises, falls = (change > noise).sum((1, 2)), (change < -noise).sum((1, 2))
-        if rises.sum() + falls.sum() < 8:
-            continue
-        if METHOD in variable.attrs:  # refining in space leaves many falls, but tiny ones: weigh them by size
-            falls = np.nansum((-change).clip(0), (1, 2)) * rises.sum() / max(np.nansum(change.clip(0)), 1e-300)
-        # A signed total, such as evaporation with its dew, may shrink now and then, and so may one refined in space.
-        allowed = 0.002 if quantity.lower == 0 and METHOD not in variable.attrs else 0.12
-        if falls.sum() <= allowed * rises.sum() and (len(values) > 2 or axis.forecast):
-            return False
-        within_day = stamps[:-1] % DAY != 0
-        daily = np.median(np.diff(stamps)) <= 8 * HOUR and within_day.sum() >= 2 and rises[within_day].sum() >= 8
-        return True if daily and falls[within_day].sum() <= allowed * rises[within_day].sum() else None
-    return None
+    def _named(self, timing: Timing) -> Sampling:
+        return Sampling(timing, evidence="its name", assumed=True)
+
+    def _by_units(self) -> Sampling | None:
+        units, words = self._text("units").lower(), producers.words_of(self.variable)
+        flows = self.quantity.family in _ONLY_AS_MEANS
+        if not producers.is_rate(units):
+            energy = re.match(r"[km]?j\b|wh", units) and re.search("radiation|flux", words)
+            if (flows and units) or energy or re.search("integral.* wrt time", words):
+                return Sampling(Timing.SUM, evidence="its units", assumed=True)
+            return None
+        rate = producers.amount_and_period(units)
+        if rate and (rate[1] > DAY or re.search(r"/ ?\d", units)) and abs(rate[1] / self._usual_length - 1) < 0.25:
+            return Sampling(Timing.SUM, evidence="its units", assumed=True)  # mm/month in each month
+        if flows and self._bounds is not None:
+            return Sampling(Timing.MEAN, evidence="its time bounds", assumed=True)
+        return None
+
+    def _by_spacing(self) -> Sampling:
+        """Values that come a day or more apart are nearly always statistics of their period."""
+        origin, words = self.origin, producers.words_of(self.variable)
+        flows = self.quantity.family in _ONLY_AS_MEANS
+        if self._usual_length < DAY or np.isnan(self._usual_length) or not self.axis.dated:
+            return Sampling(Timing.INSTANT, assumed=True)
+        extreme = producers.daily_extreme(self.name, self.variable)
+        labelled = re.search(r"\b(daily|monthly|annual|day|month)\b.*\b(mean|average)|\bmean (daily|monthly)", words)
+        said = re.match(r"(day|mon|yr|sem)", origin.frequency) and not origin.frequency.endswith("pt")
+        if origin.frequency.endswith("pt") or "instantaneous" in words:
+            return Sampling(Timing.INSTANT, evidence="its attributes")
+        if extreme or labelled or said or origin.aggregated or self._bounds is not None:
+            evidence = "its time bounds" if self._bounds is not None else "its name" if extreme else "its attributes"
+            return Sampling(Timing.MEAN, daily=extreme, evidence=evidence, assumed=True)
+
+        of_grib = "GRIB_stepRange" in self.variable.attrs or self.axis.forecast or origin.download
+        if of_grib and not (self._monthly and origin.download):
+            return Sampling(Timing.INSTANT, evidence="its step type")
+        snapshots = origin.snapshots or "GRIB_stepType" in self.variable.attrs
+        if self.cadence.unit is Unit.DAY:
+            means = flows or (not snapshots and (self._at_midnight or self._at_midday))
+        else:
+            means = flows or (self.cadence.unit is not None and not (snapshots and self.cadence.count > 1))
+        if not means:
+            doubt = f"{{name}}: taken for instants; if each is the mean of its {self.cadence.label}, say "
+            return Sampling(Timing.INSTANT, assumed=True, doubt=doubt + "--kind {name}=mean")
+        doubt = f"{{name}}: taken for the mean of each {self.cadence.label}; for instants say --kind {{name}}=instant"
+        return Sampling(Timing.MEAN, evidence=_SPACING, assumed=True, doubt=doubt)
+
+    # What it covers
+
+    def _as_stated(self, found: Sampling) -> Sampling | None:
+        stamps, running = self.axis.seconds, found.timing is Timing.RUNNING_TOTAL
+        if length := next((parse_duration(word) for word in reversed(self.words) if is_length(word)), None):
+            before = {Place.START: 0, Place.MIDDLE: length / 2}.get(self._place, length)
+            starts = since_each(length, stamps) if running else stamps - before
+            return replace(found, intervals=np.stack([starts, stamps if running else starts + length], 1))
+        if self._place and not running:
+            return None
+        if self._lengths is not None:
+            stated = replace(found, intervals=np.stack([stamps - self._lengths, stamps], 1))
+            evidence = "GRIB step ranges" if "GRIB_stepRange" in self.variable.attrs else "its intervals"
+        elif self._bounds is not None:
+            stated, evidence = replace(found, intervals=self._bounds), found.evidence
+        else:
+            return None
+        if running and not stated.continues.any():
+            return None
+        stated = stated if self._forced else replace(stated, evidence=evidence)
+        if stated.accumulates and found.timing is Timing.SUM:
+            assert stated.intervals is not None
+            if self._forced or self._amounts.contradicts(stated.intervals[:, 0]):
+                doubt = (
+                    "{name}: taken for each step's own sum, as its values fall; else say --kind {name}=running-total"
+                )
+                own = stated.own_intervals.copy()
+                own[0, 0] = max(own[0, 0], own[0, 1] - np.ptp(own[1]))
+                return replace(stated, intervals=own, doubt="" if self._forced else doubt)
+        return stated
+
+    def _as_accumulated(self, found: Sampling) -> Sampling | None:
+        running = found.timing is Timing.RUNNING_TOTAL
+        if not self._rising or not (running or (found.timing is Timing.SUM and not self._forced and not self._place)):
+            return None
+        stamps, origin, doubt = self.axis.seconds, self.origin, ""
+        starts, evidence = self._starts(self._stated[0] is Timing.SUM, running), "its values"
+        if starts is None and self.name in origin.peers and self.cadence.unit is not Unit.MONTH:
+            for name, peer in origin.peers.items():
+                if name != self.name and re.fullmatch(r"tp|cp|lsp|ro|strd|ssrd?|rain(n?c)", name.lower()):
+                    starts = Amounts(peer, stamps, False, origin.refined_apart).starts(self._candidates, running)
+                    if starts is not None:
+                        evidence = f"the values of {name}"
+                        break
+        land = self._ecmwf and origin.has_grid_of(0.1) and origin.references is None and not self._stated[0]
+        if starts is stamps and (self._forced or not running):
+            starts = np.full(len(stamps), np.nan) if running else stamps
+        elif starts is stamps:  # WRF's name, but someone has taken the differences
+            return self._as_stamped(replace(found, timing=Timing.SUM, evidence=evidence))
+        elif starts is None:
+            evidence = found.evidence
+            if running:
+                starts = np.full(len(stamps), np.nan)
+            elif self._ecmwf and origin.references is not None:
+                starts, doubt = origin.references, "{name}: taken for a total since the start of each forecast"
+            elif land and self.cadence.gap < DAY:
+                starts, doubt = since_each(DAY, stamps), "{name}: taken for ERA5-Land's total since each 00 UTC"
+        if starts is None or starts is stamps:
+            return None
+        if self.cadence.gap > 8 * HOUR and (np.diff(starts) > 0).any() and not doubt and not running:
+            doubt = "{name}: taken for a total that starts again each day"
+        if np.isnan(starts[0]):
+            known = [origin.simulation_start, None if origin.references is None else origin.references[0]]
+            known.append(since_each(DAY, stamps)[0] if land and stamps[-1] <= np.ceil(stamps[0] / DAY) * DAY else None)
+            first = next((start for start in known if start is not None and start <= stamps[0]), None)
+            starts = np.where(np.isnan(starts), self._amounts.opening(0) if first is None else first, starts)
+        total = Sampling(Timing.RUNNING_TOTAL, np.stack([starts, stamps], 1), assumed=found.assumed, evidence=evidence)
+        if not total.continues.any():
+            return replace(found, intervals=total.intervals)
+        doubt += "; for separate sums say --kind {name}=sum" * bool(doubt)
+        return replace(total, doubt=doubt, evidence="--kind" if self._forced else evidence)
+
+    def _as_stamped(self, found: Sampling) -> Sampling:
+        if not self._rising:
+            return found
+        cadence, origin, place = self.cadence, self.origin, self._place
+        unstated = not (self._forced or self._stated[0] or origin.aggregated)
+        step_type = self._text("GRIB_stepType")
+        of_ecmwf = producers.by_name(self.name, self.variable) or step_type not in ("", "instant")
+        summed, forecast = found.timing is Timing.SUM, self.axis.forecast or origin.references is not None
+        if cadence.unit is Unit.MONTH:
+            ends = forecast and (producers.is_seasonal(self.variable) or step_type == "accum")
+            place = place or (Place.END if ends else None)
+            if summed and unstated and self._ecmwf and not ends and (step_type != "accum" or origin.download):
+                found = self._monthly_ecmwf(found)
+        elif place:
+            pass
+        elif cadence.unit is Unit.DAY:
+            if self._at_midday and not (forecast and step_type):
+                place = None
+            elif (summed or of_ecmwf) and (forecast or not self._at_midnight):
+                place = Place.END
+            elif summed and unstated and (self._ecmwf or step_type == "accum"):
+                found, place = self._daily_ecmwf(found)
+        elif cadence.gap > DAY and not (forecast or step_type):
+            if cadence.unit is None:
+                place = Place.START if self._at_midnight else Place.MIDDLE
+                doubt = f"{{name}}: each {cadence.label} is taken as {place} at its stamp; else say "
+                found = replace(found, doubt=doubt + "--kind {name}=ending, starting or centred")
+        else:
+            halfway = cadence.gap <= 3 * HOUR and (self.axis.seconds % HOUR == HOUR / 2).all() and cadence.gap >= HOUR
+            place = Place.END if (summed or of_ecmwf) and not halfway else Place.MIDDLE
+            if unstated and of_ecmwf and not forecast and HOUR < cadence.gap < DAY:
+                if origin.download:  # ERA5 keeps only the hour before each stamp, and its ensemble three
+                    length = min(3 * HOUR if "number" in self.variable.dims else HOUR, cadence.gap)
+                    intervals = self.axis.seconds[:, None] - np.array([length, 0])
+                    doubt = f"{{name}}: taken to cover the {format_duration(length)} before each stamp, as in ERA5; "
+                    doubt += f"if it covers the whole step, say --kind {{name}}={format_duration(cadence.gap)}"
+                    return replace(found, intervals=intervals, doubt=doubt * (length < cadence.gap))
+                if summed and self.name.lower() != "tot_prec" and not self.name.isupper():
+                    doubt = "{name}: taken for the sum over each whole step; if it is ERA5's sum of one hour, picked "
+                    found = replace(found, doubt=doubt + "at longer steps, say --kind {name}=1h")
+        by_holes = partial(implied, self.axis, cadence, place)
+        return replace(found, intervals=by_holes(joined_by_default(self.axis.seconds)), implied=by_holes)
+
+    def _monthly_ecmwf(self, found: Sampling) -> Sampling:
+        """ERA5's monthly accumulations are those of a mean day, in units that do not say so."""
+        if self._amounts.mean() > _MOST_IN_A_DAY.get(self._text("units")[:1].lower(), np.inf):
+            doubt = "{name}: taken for each month's total; if it is the mean per day, say --kind {name}=mean"
+            return replace(found, doubt=doubt)
+        doubt = "{name}: taken for the mean per day, as in ERA5; if it is the month's total, say --kind {name}=sum"
+        return replace(found, timing=Timing.MEAN, daily=Timing.SUM, doubt=doubt)
+
+    def _daily_ecmwf(self, found: Sampling) -> tuple[Sampling, Place | None]:
+        """At 00 UTC, ERA5-Land has the total of the day that ends. Sums that users make of ERA5's hours begin there."""
+        if self.origin.has_grid_of(0.25) and not self.origin.download:
+            doubt = "{name}: taken for the sum of the day that starts at each stamp; else say --kind {name}=ending"
+            return replace(found, doubt=doubt, by_grid=True), None
+        doubt = "{name}: taken for the sum of the day before each stamp, as in ERA5-Land; else say "
+        return replace(found, doubt=doubt + "--kind {name}=starting", by_grid=True), Place.END
+
+    # The clues
+
+    def _starts(self, stated_sum: bool, running: bool = False) -> np.ndarray | None:
+        if not self._rising:
+            return None
+        forecast = self.axis.forecast or self.origin.references is not None
+        least = 1 if forecast or running else 4 if stated_sum or self.cadence.gap > DAY else 2
+        cold_starts = running or bool(re.search(r"cumul.*\b(since|from)\b", producers.words_of(self.variable)))
+        return self._amounts.starts(self._candidates, cold_starts, least)
+
+    @cached_property
+    def _candidates(self) -> list[np.ndarray]:
+        """Where producers start their totals: at each forecast, each day, or each bucket of 12 or 6 hours."""
+        stamps, gap = self.axis.seconds, self.cadence.gap
+        of_grib = self._ecmwf or self._text("GRIB_stepType") == "accum" or self._forced is Timing.RUNNING_TOTAL
+        # Where the sun shines after noon UTC, its sums for each half of the day look like a total.
+        halves = of_grib and (self.quantity.family is not Family.SUNSHINE or self.origin.has_grid_of(0.1))
+        periods = [DAY] if gap <= 8 * HOUR or (halves and gap <= 12 * HOUR) else []
+        if (of_grib or re.search("apcp|mixed.intervals", self.name.lower())) and not self.origin.refined_apart:
+            periods += [hours * HOUR for hours in (12, 6) if gap <= hours * HOUR / 2 and len(stamps) >= 6]
+        references = [] if self.origin.references is None else [self.origin.references]
+        return references + [since_each(period, stamps) for period in periods if self.axis.dated]
+
+    @cached_property
+    def _amounts(self) -> Amounts:
+        return Amounts(self.variable, self.axis.seconds, self.quantity.lower < 0, self.origin.refined_apart)
+
+    @cached_property
+    def cadence(self) -> Cadence:
+        return cadence_of(self.axis)
+
+    @cached_property
+    def _stated(self) -> tuple[Timing | None, Timing | None]:
+        text = self._text("cell_methods")
+        timing, daily = in_time(text, (self.axis.dim, self.axis.name))
+        if timing is Timing.MEAN and not daily and self._usual_length > DAY:  # many leave out `within days`
+            daily = producers.daily_extreme(self.name, self.variable)
+        return timing, daily
+
+    @cached_property
+    def _bounds(self) -> np.ndarray | None:
+        bounds = self.axis.bounds if self.axis.climatology is None else folded(self.axis)
+        return None if bounds is None or not np.isfinite(bounds).all() or not np.diff(bounds).any() else bounds
+
+    @cached_property
+    def _lengths(self) -> np.ndarray | None:
+        lengths = self.origin.lengths.get(self._text(LENGTH))
+        if lengths is None or not (lengths > 0).any():
+            return None
+        return np.where(np.isnan(lengths), np.nanmin(lengths[lengths > 0]), lengths)  # of messages that are missing
+
+    @property
+    def _usual_length(self) -> float:
+        return self.cadence.gap if self._bounds is None else float(np.median(np.diff(self._bounds)))
+
+    @property
+    def _forced(self) -> Timing | None:
+        return next((Timing(word) for word in reversed(self.words) if word in list(Timing)), None)
+
+    @property
+    def _place(self) -> Place | None:
+        return next((Place(word) for word in reversed(self.words) if word in list(Place)), None)
+
+    @property
+    def _rising(self) -> bool:
+        return len(self.axis.seconds) > 1 and bool((np.diff(self.axis.seconds) > 0).all())
+
+    @property
+    def _monthly(self) -> bool:
+        return self.cadence.unit is Unit.MONTH
+
+    @property
+    def _at_midnight(self) -> bool:
+        return bool(((self.axis.seconds + 60) % DAY <= 120).all())
+
+    @property
+    def _at_midday(self) -> bool:
+        """CDO stamps a day with the middle of its steps, which is 10:30 or 11:30."""
+        return bool((np.abs(self.axis.seconds % DAY - 11.25 * HOUR) <= 0.77 * HOUR).all())
+
+    @property
+    def _ecmwf(self) -> bool:
+        return producers.is_ecmwf_sum(self.name, self.variable)
+
+    def _text(self, attribute: str) -> str:
+        return str(self.variable.attrs.get(attribute, ""))
