@@ -22,20 +22,21 @@ _NUMBERS = "fiub"
 def as_stored(ds: xr.Dataset) -> xr.Dataset:
     """A decoded dataset in the form that `io.reading` gives for a file."""
     auxiliary = [name for name in ds.coords if name not in ds.dims]
+    least = min(max((variable.ndim for variable in ds.data_vars.variables.values()), default=2), 2)  # of a field
     ds = ds.reset_coords().copy()
     for name, variable in ds.variables.items():
-        for key in ("bounds", "grid_mapping", "cell_measures", "formula_terms"):
+        for key in ("bounds", "climatology", "grid_mapping", "cell_measures", "formula_terms"):
             if key in variable.encoding:
                 variable.attrs[key] = variable.encoding[key]
-        if name in ds.data_vars and name not in auxiliary and variable.ndim >= 2:
+        if name in ds.data_vars and name not in auxiliary and variable.ndim >= max(least, 1):
             own = variable.encoding.get("coordinates", "") or ""
-            spanned = [str(n) for n in auxiliary if set(ds[n].dims) <= set(variable.dims)]
-            mappings = [n for n in spanned if {"grid_mapping_name", "crs_wkt"} & set(ds[n].attrs)]
+            spanned = [str(n) for n in auxiliary if set(ds.variables[n].dims) <= set(variable.dims)]
+            mappings = [n for n in spanned if {"grid_mapping_name", "crs_wkt"} & set(ds.variables[n].attrs)]
             if mappings:
                 variable.attrs.setdefault("grid_mapping", mappings[0])
             names = [*own.split(), *(n for n in spanned if n not in mappings)]
             variable.attrs.setdefault("coordinates", " ".join(dict.fromkeys(names)))
-    parents = {bounds: name for name, v in ds.variables.items() for bounds in referenced(v, "bounds")}
+    parents = {bounds: name for name, v in ds.variables.items() for bounds in referenced(v, "bounds", "climatology")}
     for name in sorted(ds.variables, key=lambda n: n in parents):
         variable = ds.variables[name]
         if variable.dtype.kind in "mM" or _has_cftime(variable):
@@ -53,9 +54,9 @@ def as_decoded(result: xr.Dataset, given: xr.Dataset) -> xr.Dataset:
     """A stored result with the kind of times, the order of dimensions and the coordinates that `given` has."""
     result = result.assign(
         {
-            name: variable.transpose(*given[name].dims)
+            name: variable.transpose(*given.variables[name].dims)
             for name, variable in result.data_vars.variables.items()
-            if name in given.data_vars and set(given[name].dims) == set(variable.dims)
+            if name in given.data_vars and set(given.variables[name].dims) == set(variable.dims)
         }
     )
     raw_times = any(TimeUnits.of(variable) for variable in given.variables.values())
@@ -66,7 +67,9 @@ def as_decoded(result: xr.Dataset, given: xr.Dataset) -> xr.Dataset:
             mask_and_scale=False,
             concat_characters=False,
             decode_times=not raw_times and xr.coders.CFDatetimeCoder(use_cftime=_has_cftime(given) or None),
-            decode_timedelta={str(n): n in given.variables and given[n].dtype.kind == "m" for n in result.variables},
+            decode_timedelta={
+                str(n): n in given.variables and given.variables[n].dtype.kind == "m" for n in result.variables
+            },
         )
     return result.set_coords([name for name in given.coords if name in result])
 

@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
+from weakref import WeakValueDictionary
 
 import netCDF4
 import numpy as np
 import xarray as xr
+from xarray.backends import CachingFileManager, NetCDF4DataStore
+from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
 from climdown.errors import InputError
 
@@ -21,15 +24,20 @@ RAW: dict[str, Any] = {
 }
 LONGEST_DIMENSION = 20_000_000
 LARGEST_FIELD = 2_000_000_000
+_open_files: WeakValueDictionary[tuple[object, ...], CachingFileManager] = WeakValueDictionary()
 
 
 def open_netcdf(path: Path) -> list[tuple[str, xr.Dataset]]:
     """Each group with its name. A group sees the coordinates of the groups above it."""
-    with netCDF4.Dataset(path) as root:
-        _check(path, root)
+    manager = _manager(path)
+    with manager.acquire_context() as root:
+        inside = list(_groups(root))
+        for variable in (variable for group in inside for variable in group.variables.values()):
+            check_sizes(path, variable.shape)
         if root.file_format.startswith("NETCDF3") and path.stat().st_size < _classic_size(root):
             raise InputError(f"{path} is truncated: its header promises more data; copy or download it again")
-    groups = xr.open_groups(path.resolve(), engine="netcdf4", **RAW)
+        names = [group.path for group in inside]
+    groups = {name: xr.open_dataset(NetCDF4DataStore(manager, name, "r"), **RAW) for name in names}
     parts = []
     for name, ds in groups.items():
         for parent in Path(name).parents:
@@ -48,11 +56,22 @@ def check_sizes(path: Path, shape: Sequence[int]) -> None:
         )
 
 
-def _check(path: Path, group: netCDF4.Dataset) -> None:
-    for variable in group.variables.values():
-        check_sizes(path, variable.shape)
+def _manager(path: Path) -> CachingFileManager:
+    """One handle for all readers of a file. HDF5 crashes when one of two is closed that have read its strings."""
+    status = path.stat()
+    key = path.resolve(), status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
+    manager = _open_files.get(key)
+    if manager is None:
+        manager = _open_files[key] = CachingFileManager(
+            netCDF4.Dataset, str(path.absolute()), mode="r", lock=NETCDF4_PYTHON_LOCK
+        )
+    return manager
+
+
+def _groups(group: netCDF4.Dataset) -> Iterator[netCDF4.Dataset]:
+    yield group
     for child in group.groups.values():
-        _check(path, child)
+        yield from _groups(child)
 
 
 def _classic_size(root: netCDF4.Dataset) -> int:

@@ -8,6 +8,7 @@ over exactly.
 from __future__ import annotations
 
 import glob
+import logging
 import shutil
 import sys
 import warnings
@@ -18,13 +19,19 @@ from pathlib import Path
 
 import xarray as xr
 
+from climdown.dataset import Described, Selection
 from climdown.errors import InputError
 from climdown.folders import scratch_folder
 from climdown.grids.detection import find_grids
+from climdown.io.chunked import damaged, readable
 from climdown.io.combining import combine, side_by_side
-from climdown.io.netcdf import RAW, check_sizes, open_netcdf
+from climdown.io.netcdf import open_netcdf
 from climdown.io.tidying import tidy
+from climdown.io.zarr_stores import open_zarr
+from climdown.variables.calendars import time_name
+from climdown.version import REVISION
 
+_log = logging.getLogger(__name__)
 STDIN = "-"
 _ZARR_MARKS = ("zarr.json", ".zgroup", ".zmetadata")
 _LARGEST_ZIP_RATIO = 500
@@ -51,9 +58,29 @@ def input_paths(names: Iterable[str | Path]) -> list[Path]:
     return list(dict.fromkeys(paths))
 
 
-def open_input(paths: Sequence[Path], missing: Sequence[float] = ()) -> xr.Dataset:
-    """The files as one series. `missing` are values that mean "no data" without the files saying so."""
-    return combine([(path.name, _open(path, missing)) for path in paths])
+def open_input(paths: Sequence[Path], missing: Sequence[float] = (), revision: int = REVISION) -> xr.Dataset:
+    """The files as one series, read as runs of that `revision` read them.
+
+    `missing` are values that mean "no data" without the files saying so.
+    """
+    return combine([(path.name, _open(path, missing, revision)) for path in paths])
+
+
+def describe_input(paths: Sequence[Path], selection: Selection, revision: int, in_time: bool) -> Described:
+    """The files as a run of that `revision` read them, with a warning if they are read otherwise today.
+
+    `in_time` says that the run refines in time, so that it matters what each value covers.
+    """
+    data = Described(open_input(paths, selection.missing, revision), selection, revision=revision)
+    if revision < REVISION:
+        today = Described(open_input(paths, selection.missing), selection).fields
+        if changed := [n for n, f in data.fields.items() if n in today and not f.read_as(today[n], in_time)]:
+            _log.warning(
+                "the output was begun by an earlier climdown, which misread %s, and keeps to that reading; "
+                "make it afresh to get what `climdown info` shows",
+                ", ".join(changed),
+            )
+    return data
 
 
 def open_each_series(
@@ -79,25 +106,41 @@ def open_each_series(
         yield from series
 
 
-def _open(path: Path, missing: Sequence[float]) -> xr.Dataset:
+def _open(path: Path, missing: Sequence[float], revision: int = REVISION) -> xr.Dataset:
     try:
         form = "zarr" if is_zarr(path) else _format(path)
         if form == "zip":
-            return open_input(input_paths([_unpack(path)]), missing)
+            return open_input(input_paths([_unpack(path)]), missing, revision)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about fill values and metadata, which `tidy` settles
-            parts = _open_parts(path, form)
-        return side_by_side([(label, tidy(part, missing)) for label, part in parts])
-    except InputError:
+            parts = _open_parts(_by_plain_name(path), form, revision)
+        return side_by_side([(label, tidy(_readable(part, path), missing, revision)) for label, part in parts])
+    except (InputError, MemoryError):
         raise
     except PermissionError:
         raise InputError(f"{path}: no permission to read it") from None
     except Exception as error:  # each library has exceptions of its own for a damaged file
-        cause = " ".join(str(getattr(error, "strerror", None) or error).split())[:160]
-        raise InputError(f"{path} is truncated or damaged ({cause}); copy or download it again") from error
+        raise damaged(path, error) from error
 
 
-def _open_parts(path: Path, form: str | None) -> list[tuple[str, xr.Dataset]]:
+def _by_plain_name(path: Path) -> Path:
+    """A link to a file whose path is not UTF-8, as from an old archive: the C libraries' wrappers refuse those."""
+    try:
+        str(path.resolve()).encode()
+    except UnicodeEncodeError:
+        link = scratch_folder() / path.name.encode(errors="replace").decode()
+        link.symlink_to(path.resolve())
+        return link
+    return path
+
+
+def _readable(ds: xr.Dataset, path: Path) -> xr.Dataset:
+    times = ds.variables[name].dims if (name := time_name(ds)) else ()
+    fields = {n: v for n, v in ds.data_vars.variables.items() if v.ndim >= 2 and v.dtype.kind in "fiub"}
+    return ds.assign({n: readable(v, path, times[0] if times else None) for n, v in fields.items()})
+
+
+def _open_parts(path: Path, form: str | None, revision: int) -> list[tuple[str, xr.Dataset]]:
     if form == "netcdf":
         return open_netcdf(path)
     if form == "grib":
@@ -109,13 +152,7 @@ def _open_parts(path: Path, form: str | None) -> list[tuple[str, xr.Dataset]]:
 
         return [("", open_geotiff(path))]
     if form == "zarr":
-        import zarr
-
-        for _, member in zarr.open_group(path, mode="r").members(max_depth=None):
-            if isinstance(member, zarr.Array):
-                check_sizes(path, member.shape)
-        groups = xr.open_groups(path.resolve(), engine="zarr", **RAW)
-        return [(Path(name).name, ds) for name, ds in groups.items()]
+        return open_zarr(path, revision)
     if path.is_file() and not path.stat().st_size:
         raise InputError(f"{path} is empty; copy or download it again")
     raise InputError(f"{path} is not NetCDF, GRIB, Zarr, GeoTIFF or a zip of those; unpack or convert it first")
