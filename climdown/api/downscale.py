@@ -22,6 +22,7 @@ def downscale(
     source_terrain: Source | None = None,
     true_height: bool = False,
     terrain: bool = True,
+    deaccumulate: bool = False,
     kinds: Kinds | None = None,
     members: int | None = None,
     obs_noise: float = 0.0,
@@ -57,6 +58,8 @@ def downscale(
         heights as ``surface_altitude``.
     terrain : bool, default True
         False uses no terrain at all.
+    deaccumulate : bool, default False
+        Turn running totals into each step's own amount, from the forecast's start.
     kinds : mapping of str to str, optional
         A word of ``--kind`` for each variable that would be mistaken, such as ``{"cloud": "fraction"}``.
     members : int, optional
@@ -96,5 +99,6 @@ def downscale(
         source_terrain=None if source_terrain is None else source_of("source_terrain", source_terrain),
         true_height=bool(true_height),
         crs=None if crs is None else str(crs),
+        deaccumulate=bool(deaccumulate),
     )
     return apply_lazily(step, ds, selection_of(kinds))

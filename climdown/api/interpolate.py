@@ -23,6 +23,7 @@ def interpolate(
     max_gap: str | timedelta | np.timedelta64 | None = None,
     static: Source | Sequence[Source] | None = None,
     terrain: bool = True,
+    deaccumulate: bool = False,
     kinds: Kinds | None = None,
     members: int | None = None,
     obs_noise: float = 0.0,
@@ -48,6 +49,7 @@ def interpolate(
         terrain,
         str(device),
         ensemble_of(members, obs_noise, weight_noise, seed),
+        deaccumulate=bool(deaccumulate),
     )
     return apply_lazily(operation, ds, selection_of(kinds))
 

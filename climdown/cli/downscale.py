@@ -19,6 +19,9 @@ SourceTerrain = Annotated[
 TrueHeight = Annotated[
     bool, Option("--true-height", help="Move each cell from the model's ground to the real one, and conserve that.")
 ]
+Deaccumulate = Annotated[
+    bool, Option("--deaccumulate", help="Turn running totals into each step's own amount, from the forecast's start.")
+]
 
 
 def downscale(
@@ -33,6 +36,7 @@ def downscale(
     model: Annotated[
         str, Option(metavar="NAME|PATH", help="A checkpoint, or the plain `spline` or `bicubic`.")
     ] = "dfno",
+    deaccumulate: Deaccumulate = False,
     static: o.Static = None,
     source_terrain: SourceTerrain = None,
     true_height: TrueHeight = False,
@@ -72,10 +76,12 @@ def downscale(
     destination = output_of(output, overwrite, resume, compress, pack, shard, dry_run)
     ensemble = Ensemble(members, obs_noise, weight_noise, seed)
     own = factor, resolution, like, model, static or (), not no_terrain, device, ensemble
-    step = Downscale(*own, source_terrain=source_terrain, true_height=true_height, crs=crs)
+    step = Downscale(*own, source_terrain=source_terrain, true_height=true_height, crs=crs, deaccumulate=deaccumulate)
     if time_factor is not None:
         if true_height or source_terrain is not None:
             raise InputError("--time-factor uses no terrain; pipe --true-height's output into `climdown interpolate`")
+        if deaccumulate:
+            raise InputError("--time-factor serves instants; for amounts pipe into `climdown interpolate`")
         from climdown.research.spacetime import Spacetime
 
         step = Spacetime(**vars(step), time_factor=time_factor)

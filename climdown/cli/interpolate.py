@@ -6,6 +6,7 @@ from typer import Context, Option
 
 from climdown.cli import options as o
 from climdown.cli import terminal
+from climdown.cli.downscale import Deaccumulate
 from climdown.engine.workers import tune_process
 
 Step = Annotated[str | None, Option(metavar="DURATION", help="The new time step: 1h, 90min, 1d.")]
@@ -27,6 +28,7 @@ def interpolate(
             help="Leave longer holes missing. By default twice the usual step, and at least 12h.",
         ),
     ] = None,
+    deaccumulate: Deaccumulate = False,
     static: o.Static = None,
     no_terrain: o.NoTerrain = False,
     variables: o.Variables = None,
@@ -34,7 +36,10 @@ def interpolate(
     period: o.Period = None,
     missing: o.Missing = None,
     kinds: o.Kinds = None,
-    members: o.Members = None,
+    members: Annotated[
+        int | None,
+        Option(metavar="N", help="So many members of precipitation, in showers; with noise, of all variables."),
+    ] = None,
     obs_noise: o.ObsNoise = 0.0,
     weight_noise: o.WeightNoise = 0.0,
     seed: o.Seed = 0,
@@ -63,6 +68,7 @@ def interpolate(
 
     destination = output_of(output, overwrite, resume, compress, pack, shard, dry_run)
     ensemble = Ensemble(members, obs_noise, weight_noise, seed)
-    steps = [Interpolate(step, o.split_commas(at), model, max_gap, static or (), not no_terrain, device, ensemble)]
+    own = step, o.split_commas(at), model, max_gap, static or (), not no_terrain, device, ensemble
+    steps = [Interpolate(*own, deaccumulate=deaccumulate)]
     selection = o.selection(variables, bbox, period, missing, kinds)
     run_steps(steps, inputs, selection, destination, Engine(threads, workers, scheduler), dry_run, context.obj)

@@ -28,7 +28,8 @@ from climdown.steps.downscale.operators import PLAIN_METHODS, error_of
 from climdown.steps.downscale.output import carried_over, coordinates_of, empty_field
 from climdown.steps.downscale.step import Downscale
 from climdown.steps.ensembles import Ensemble
-from climdown.steps.interpolate.schedule import Schedule, on_schedule
+from climdown.steps.interpolate.output import on_schedule
+from climdown.steps.interpolate.schedule import Schedule
 from climdown.variables.conservation import METHOD, Residual
 
 _CHUNK_CELLS = 1 << 22

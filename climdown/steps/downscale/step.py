@@ -20,6 +20,7 @@ from climdown.grids.tiles import TILE, even_length
 from climdown.io.cf import free_name
 from climdown.io.static import Static, check_terrain_options, static_label
 from climdown.io.target_grids import map_target, named_grid, read_target
+from climdown.steps.accumulation import by_increments, per_step
 from climdown.steps.downscale.ground import TargetPatch
 from climdown.steps.downscale.groups import find_groups
 from climdown.steps.downscale.methods import DEFAULT_MODEL as DEFAULT_MODEL
@@ -67,6 +68,7 @@ class Downscale(Step):
     source_terrain: Static | None = None
     true_height: bool = False
     crs: str | None = None
+    deaccumulate: bool = False
 
     name: ClassVar[str] = "downscale"
 
@@ -82,6 +84,9 @@ class Downscale(Step):
             raise InputError(f"{self.model} has no network to vary; its members need --obs-noise alone")
 
     def plan(self, data: Described) -> Plan:
+        return by_increments(self._plan, data, self.deaccumulate)
+
+    def _plan(self, data: Described) -> Plan:
         own = self.model, self.static, self.terrain, self.source_terrain, self.true_height, self.device
         methods = Methods(*own, self.ensemble, self.revision)
         checkpoint, ds = methods.checkpoint, data.ds
@@ -126,7 +131,7 @@ class Downscale(Step):
 
     @classmethod
     def verify(cls, output: xr.Dataset, data: Described, options: Mapping[str, Any]) -> list[Verdict]:
-        return verify(output, data, options)
+        return verify(output, per_step(data) if options.get("deaccumulate") else data, options)
 
     def files(self) -> list[str]:
         like = [] if self.like is None or named_grid(str(self.like)) else [self.like]

@@ -1,35 +1,42 @@
-"""When each variable's values stand, the new times that are asked for, and the output's time coordinate."""
+"""When each variable's values stand, and the new times that are asked for."""
 
 from __future__ import annotations
 
 import logging
 import math
-from collections.abc import Collection, Hashable, Mapping, Sequence
-from dataclasses import dataclass
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import xarray as xr
 
+from climdown.arrays import Region, derived, load
 from climdown.dataset import Described, Field
 from climdown.errors import InputError
-from climdown.grids.recognition import referenced, role_of
-from climdown.io.cf import free_name, refined_attributes
-from climdown.variables.calendars import DAY, HOUR, TimeUnits, format_duration, parse_duration
+from climdown.steps.accumulation import per_step
+from climdown.steps.covering import report_doubts
+from climdown.variables import timing_revision_1
+from climdown.variables.calendars import DAY, HOUR, format_duration, parse_duration, unit_seconds
 from climdown.variables.extremes import Ordered, find_ordered
+from climdown.variables.intervals import cadence_of, implied, joined_by_default, usual_gap
+from climdown.variables.producers import amount_and_period, words_of
 from climdown.variables.quantity import Family, Timing
 from climdown.variables.timeaxis import TimeAxis
-from climdown.variables.timing import Sampling, intervals_of
+from climdown.variables.timing import Sampling
 
 _log = logging.getLogger(__name__)
 _MOST_STEPS = 20_000_000
-_UNITS = ("days", "hours", "minutes", "seconds")
+_LONGEST_SAMPLE = 3 * HOUR
 
 
 @dataclass(frozen=True, eq=False)
 class Series:
     """A variable in time. `joined` says, between each step and the next, that there is no hole.
 
-    `intervals` is (steps, 2) for values that cover intervals, and None for instants and running totals.
+    `intervals` is (steps, 2) for values that cover intervals, and None for instants and running totals. Values that
+    cover a short time before each of their stamps are interpolated as instants; `sampled` is what they really are.
     """
 
     field: Field
@@ -37,6 +44,7 @@ class Series:
     sampling: Sampling
     joined: np.ndarray
     intervals: np.ndarray | None
+    sampled: Sampling | None = None
 
     @property
     def timing(self) -> Timing:
@@ -51,16 +59,71 @@ class Schedule:
     edges: np.ndarray | None
 
 
+@dataclass(frozen=True, eq=False)
+class Timetable:
+    """An input in time order, with its series, its sets of daily temperatures, and by dimension the old and new times.
+
+    A series lacks those steps of its axis at which it covers no time. `step` is the new one in seconds, if even.
+    """
+
+    ds: xr.Dataset
+    series: dict[str, Series]
+    cycles: list[Ordered]
+    axes: dict[str, TimeAxis]
+    schedules: dict[str, Schedule]
+    step: float | None
+
+    @classmethod
+    def of(
+        cls, data: Described, step: str | None, at: Sequence[str], max_gap: str | None, deaccumulate: bool = False
+    ) -> Timetable:
+        """From the options of `interpolate`."""
+        data = per_step(data) if deaccumulate else data
+        ds, series, cycles, axes = _read(data, max_gap, at_times=step is None)
+        seconds = None if step is None else parse_duration(step)
+        series = {name: _for_step(one, seconds) for name, one in series.items()}
+        schedules = {
+            dim: _make_schedule(axis, {name: s for name, s in series.items() if s.axis.dim == dim}, step, at)
+            for dim, axis in axes.items()
+        }
+        return cls(ds, series, cycles, axes, schedules, seconds)
+
+    def report(self) -> None:
+        """Say what was assumed, and where the output is left missing."""
+        report_doubts(one.field for one in self.series.values())
+        for name, one in self.series.items():
+            if one.sampled is not None and one.sampled.intervals is not None:
+                _log.warning(
+                    "%s covers only the %s before each stamp, so what lies between is estimated and not conserved",
+                    name,
+                    format_duration(np.ptp(one.sampled.intervals[0])),
+                )
+            if one.sampling.daily and self.step and self.step < DAY:
+                _log.warning("%s is a mean of daily extremes, so its hours are too; make days first", name)
+            if _over_daylight(one.field):
+                _log.warning("%s is a mean over daylight alone, and the input has no day length (dayl) to "
+                             "make it one over the day; its hours will be too bright", name)  # fmt: skip
+        for dim, schedule in self.schedules.items():
+            _report_gaps({name: s for name, s in self.series.items() if s.axis.dim == dim}, schedule)
+
+
 def read_series(data: Described, max_gap: str | None) -> tuple[xr.Dataset, dict[str, Series], list[Ordered]]:
     """The dataset sorted by time, its variables with several steps, and its sets of daily temperatures."""
-    data = data.in_time_order()
-    ds, fields = data.ds, data.fields
-    timed = {name: (f, f.time) for name, f in fields.items() if f.time is not None and len(f.time.seconds) > 1}
+    return _read(data, max_gap, at_times=False)[:3]
+
+
+def _read(
+    data: Described, max_gap: str | None, at_times: bool
+) -> tuple[xr.Dataset, dict[str, Series], list[Ordered], dict[str, TimeAxis]]:
+    data = per_step(data.in_time_order(), lambda field: not _stays_a_total(field.sampling))
+    timed = {name: (f, f.time) for name, f in data.fields.items() if f.time is not None and len(f.time.seconds) > 1}
     if not timed:
         raise InputError(
             "the input has one time step or none, or its times have no units like 'hours since 2024-01-01'; "
             "interpolation needs two steps or more"
         )
+    if any(field.grid.moving for field, _ in timed.values()):
+        raise InputError("the grid moves with time, so a cell is not one place; remap it to a fixed grid first")
     samplings = {name: field.sampling for name, (field, _) in timed.items()}
     daily = {
         name: f.variable
@@ -73,34 +136,121 @@ def read_series(data: Described, max_gap: str | None) -> tuple[xr.Dataset, dict[
         if order.low and order.high and not any(name in data.selection.kinds for name in order)
     ]
     for order in cycles:
-        samplings |= {
-            name: Sampling(timing)
-            for name, timing in zip(order, (Timing.MINIMUM, Timing.MEAN, Timing.MAXIMUM), strict=True)
-            if name
-        }
+        days = _days(*timed[str(order.low)])
+        timings = zip(order, (Timing.MINIMUM, Timing.MEAN, Timing.MAXIMUM), strict=True)
+        samplings |= {name: replace(days, timing=timing) for name, timing in timings if name}
 
     series = {}
     for name, (field, axis) in timed.items():
-        if field.grid.moving:
-            raise InputError("the grid moves with time, so a cell is not one place; remap it to a fixed grid first")
-        joined, intervals = _joined(axis.seconds, max_gap), None
-        if samplings[name].timing not in (Timing.INSTANT, Timing.RUNNING_TOTAL):
-            intervals = intervals_of(axis, samplings[name].stamped_at_end, joined)
-            if (np.diff(intervals) <= 0).any() or (intervals[1:, 0] < intervals[:-1, 1] - 1).any():
-                raise InputError(
-                    f"the time bounds of {name} are empty or overlap; mend them, or say --kind {name}=instant"
-                )
-            joined = intervals[1:, 0] <= intervals[:-1, 1] + 1
-        series[name] = Series(field, axis, samplings[name], joined, intervals)
-    return ds, series, cycles
+        sampling = samplings[name]
+        guessed = sampling.assumed and sampling.implied and sampling.timing is not Timing.SUM
+        if at_times and guessed and field.quantity.family is not Family.SUNSHINE:
+            doubt = "{name}: taken for instants, as --at needs, though each may be the mean of its period"
+            sampling = Sampling(Timing.INSTANT, assumed=True, doubt=doubt)
+        series[name] = _series(_in_plain_units(field, sampling, data.fields), axis, max_gap)
+    return data.ds, series, cycles, {axis.dim: axis for _, axis in timed.values()}
 
 
-def make_schedule(series: Mapping[str, Series], step: str | None, at: Sequence[str]) -> Schedule:
+def _stays_a_total(sampling: Sampling) -> bool:
+    """Running totals come out as such, but for buckets that are emptied within a day, which become sums."""
+    if sampling.timing is not Timing.RUNNING_TOTAL or sampling.intervals is None or not sampling.stamped_at_end:
+        return False
+    emptied = ~sampling.continues[1:] & (sampling.intervals[1:, 0] == sampling.intervals[:-1, 1])
+    return sampling.resets or not emptied.any()
+
+
+def _days(field: Field, axis: TimeAxis) -> Sampling:
+    """The days that a daily minimum covers, and its mean and maximum with it."""
+    if field.revision == 1:
+        return Sampling(Timing.MEAN, implied=partial(timing_revision_1.intervals_of, axis, False))
+    if field.sampling.intervals is not None:
+        return replace(field.sampling, doubt="", assumed=False, daily=None)
+    return Sampling(Timing.MEAN, implied=partial(implied, axis, cadence_of(axis), None))
+
+
+def _series(field: Field, axis: TimeAxis, max_gap: str | None) -> Series:
+    sampling, gaps = field.sampling, np.diff(axis.seconds)
+    joined = joined_by_default(axis.seconds) if max_gap is None else gaps <= parse_duration(max_gap)
+    if sampling.timing is Timing.RUNNING_TOTAL and sampling.intervals is not None:
+        emptied = sampling.intervals[1:, 0] == axis.seconds[:-1]
+        return Series(field, axis, sampling, joined & (sampling.continues[1:] | emptied), None)
+    if sampling.timing in (Timing.INSTANT, Timing.RUNNING_TOTAL):
+        return Series(field, axis, sampling, joined, None)
+
+    intervals = sampling.implied(joined) if sampling.implied else sampling.intervals
+    assert intervals is not None
+    lengths = np.diff(intervals)[:, 0]
+    brief = np.ptp(lengths) == 0 and 0 < lengths[0] <= _LONGEST_SAMPLE and (gaps > lengths[0]).all()
+    if field.revision > 1 and brief and sampling.stamped_at_end and usual_gap(axis.seconds) <= DAY:
+        return Series(field, axis, Sampling(Timing.INSTANT), joined, None, replace(sampling, intervals=intervals))
+    if (lengths == 0).any() and (lengths > 0).any():  # the state at a model's start
+        (kept,) = np.nonzero(lengths)
+        steps = slice(kept[0], None) if len(kept) == len(lengths) - kept[0] else kept
+        axis, intervals = axis.cut(steps), intervals[steps]
+        sampling = replace(sampling, intervals=intervals, implied=None)
+        field = replace(field, variable=field.variable[steps], time=axis, given_sampling=sampling)
+    if (np.diff(intervals) <= 0).any() or (intervals[1:, 0] < intervals[:-1, 1] - 1).any():
+        raise InputError(
+            f"the time bounds of {field.name} are empty or overlap; mend them, or say --kind {field.name}=instant"
+        )
+    return Series(field, axis, sampling, intervals[1:, 0] <= intervals[:-1, 1] + 1, intervals)
+
+
+def _in_plain_units(field: Field, sampling: Sampling, fields: Mapping[str, Field]) -> Field:
+    """With units and values that stay true for shorter intervals."""
+    variable, units = field.variable.copy(deep=False), str(field.variable.attrs.get("units", ""))
+    rate = amount_and_period(units)
+    if sampling.timing is Timing.SUM and rate:  # the hours of a sum in mm/day are in mm
+        variable.attrs = _relabelled(variable, rate[0])
+    elif sampling.daily is Timing.SUM:
+        variable.attrs = variable.attrs if rate or not units else _relabelled(variable, f"{units} day-1")
+        sampling = replace(sampling, daily=None)
+    elif field.revision > 1 and _over_daylight(field) and (length := _day_length(field, fields)):
+        read = partial(_product, field.variable, length.variable, _length_unit(length) / DAY)
+        variable = derived(variable, read, dtype=np.result_type(variable.dtype, np.float32))
+        variable.attrs["long_name"] = "incident shortwave radiation"
+    return replace(field, variable=variable, given_sampling=sampling)
+
+
+def _relabelled(variable: xr.Variable, units: str) -> dict:
+    """A standard name goes with its units."""
+    attrs = {key: value for key, value in variable.attrs.items() if key not in ("standard_name", "GRIB_units")}
+    name = str(variable.attrs.get("standard_name", "")).replace("_", " ")
+    return ({"long_name": name} if name else {}) | attrs | {"units": units}
+
+
+def _over_daylight(field: Field) -> bool:
+    """Daymet's short-wave is the mean from sunrise to sunset."""
+    return field.quantity.family is Family.SUNSHINE and bool(re.search("daylight (av|mean)", words_of(field.variable)))
+
+
+def _day_length(field: Field, fields: Mapping[str, Field]) -> Field | None:
+    named = (f for f in fields.values() if f.name.lower() == "dayl" or "day length" in words_of(f.variable))
+    return next((f for f in named if f.variable.sizes == field.variable.sizes and _length_unit(f)), None)
+
+
+def _length_unit(field: Field) -> float:
+    return unit_seconds(str(field.variable.attrs.get("units", "")).split("/")[0]) or 0
+
+
+def _for_step(one: Series, seconds: float | None) -> Series:
+    """A sampled sum stands for its rate, and becomes the sum over the new step."""
+    if one.sampled is None or one.sampled.intervals is None or one.sampled.timing is not Timing.SUM or not seconds:
+        return one
+    given, scale = one.field.variable, seconds / np.ptp(one.sampled.intervals[0])
+    variable = derived(given, partial(_product, given, None, scale), dtype=np.result_type(given.dtype, np.float32))
+    return replace(one, field=replace(one.field, variable=variable))
+
+
+def _product(variable: xr.Variable, factor: xr.Variable | None, scale: float, region: Region) -> np.ndarray:
+    return np.asarray(load(variable[region]) * (1 if factor is None else load(factor[region])) * scale)
+
+
+def _make_schedule(axis: TimeAxis, series: Mapping[str, Series], step: str | None, at: Sequence[str]) -> Schedule:
     """For variables on one time axis.
 
     Steps count from the first stamp, or if all cover intervals, from the first edge.
     """
-    axis = next(iter(series.values())).axis
     covering = {name: s.intervals for name, s in series.items() if s.intervals is not None}
     if step is None:
         return _at(axis, at, list(covering))
@@ -128,28 +278,31 @@ def make_schedule(series: Mapping[str, Series], step: str | None, at: Sequence[s
     if mixed:
         edges = np.r_[first - seconds, edges] if first == axis.seconds[0] else edges
         return Schedule(edges[1:], edges)
-    example = next(iter(covering.values()))[0]
-    place = (
-        round(2 * (axis.seconds[0] - example[0]) / (example[1] - example[0])) / 2
-    )  # start, middle or end, as in the input
+    example = next(iter(series.values()))
+    (start, end), stamp = covering[example.field.name][0], example.axis.seconds[0]
+    place = round(2 * (stamp - start) / (end - start)) / 2  # start, middle or end, as in the input
     return Schedule(edges[:-1] + min(max(place, 0), 1) * np.diff(edges), edges)
 
 
-def report_gaps(series: Mapping[str, Series], schedule: Schedule) -> None:
-    """Say where the output is left missing."""
-    for one in series.values():
+def _report_gaps(series: Mapping[str, Series], schedule: Schedule) -> None:
+    said = set()
+    for name, one in series.items():
         (holes,) = np.nonzero(~one.joined)
-        if len(holes):
-            start, end = (one.axis.units.format(t) for t in one.axis.seconds[holes[0] : holes[0] + 2])
-            more = f" and {len(holes) - 1} more" if len(holes) > 1 else ""
-            _log.warning(
-                "the hole from %s to %s%s is left missing (for instants, a longer --max-gap fills it)",
-                start,
-                end,
-                more,
-            )
+        if not len(holes):
+            continue
+        start, end = (one.axis.units.format(t) for t in one.axis.seconds[holes[0] : holes[0] + 2])
+        hole = f"from {start} to {end}" + f" and {len(holes) - 1} more" * (len(holes) > 1)
+        if (
+            one.timing is Timing.RUNNING_TOTAL
+            and len(one.sampling.continues)
+            and not one.sampling.continues[holes[0] + 1]
+        ):
+            _log.warning("%s starts again, so what fell %s is unknown and left missing", name, hole)
+        elif hole not in said:
+            _log.warning("the hole %s is left missing (for instants, a longer --max-gap fills it)", hole)
+        said.add(hole)
     instants = [name for name, s in series.items() if s.intervals is None]
-    seconds = next(iter(series.values())).axis.seconds
+    seconds = series[instants[0]].axis.seconds if instants else schedule.stamps
     if instants and (outside := int(((schedule.stamps < seconds[0]) | (schedule.stamps > seconds[-1])).sum())):
         _log.warning(
             "sums and means reach %d steps beyond the given times; there the instants (%s) are missing",
@@ -171,82 +324,3 @@ def _at(axis: TimeAxis, texts: Sequence[str], covering: Sequence[str]) -> Schedu
             f"{' to '.join(axis.units.format(t) for t in axis.seconds[[0, -1]])}"
         )
     return Schedule(stamps, None)
-
-
-def _joined(seconds: np.ndarray, max_gap: str | None) -> np.ndarray:
-    """By default a hole is a gap of over 12 hours that is more than twice the usual one and the one before."""
-    gaps = np.diff(seconds)
-    if max_gap is not None:
-        return np.asarray(gaps <= parse_duration(max_gap))
-    usual = np.sort(gaps)[(len(gaps) - 1) // 2]
-    joined = gaps <= max(2 * usual, 12 * HOUR)
-    for index in np.nonzero(~joined)[0]:  # a forecast's steps grow longer with lead time
-        joined[index] = index > 0 and joined[index - 1] and gaps[index] <= 2 * gaps[index - 1]
-    return np.asarray(joined)
-
-
-def on_schedule(ds: xr.Dataset, axis: TimeAxis, schedule: Schedule, fields: Collection[str]) -> xr.Dataset:
-    """`ds` without those fields, and with all else along the axis brought to the new times."""
-    old = ds.variables[axis.name]
-    outdated = {n for v in ds.variables.values() if v.dims == old.dims for n in referenced(v, "bounds", "climatology")}
-    along = {n: v for n, v in ds.variables.items() if axis.dim in v.dims and n not in fields and n not in outdated}
-    variables = {name: _resampled(str(name), variable, axis, schedule.stamps) for name, variable in along.items()}
-    result = ds.drop_dims(axis.dim)
-
-    written = old.dtype.kind not in "fiu" or not old.attrs.get("units") or "%" in str(old.attrs["units"])
-    name, attrs = (axis.dim, {}) if written else (axis.name, refined_attributes(old.attrs))
-    units = axis.units
-    if written or TimeUnits.of(old):
-        units = _exact_units(
-            axis.units, schedule.stamps if schedule.edges is None else np.r_[schedule.stamps, schedule.edges]
-        )
-        attrs = {"standard_name": "time", "calendar": units.calendar, **attrs, "units": units.text}
-    attrs = {
-        key: value
-        for key, value in attrs.items()
-        if key not in ("bounds", "climatology", "valid_range", "valid_min", "valid_max", "delta_t")
-    }
-    if schedule.edges is not None:
-        attrs["bounds"] = bounds = old.attrs.get("bounds", f"{name}_bnds")
-        edges = units.numbers(schedule.edges)
-        variables[bounds] = xr.Variable((axis.dim, free_name(result, "bnds", 2)), np.stack([edges[:-1], edges[1:]], 1))
-    if old.dtype.kind in "SUO":  # WRF's times as text
-        texts = [f"{axis.units.format(stamp)}:00"[:19].replace("T", "_") for stamp in schedule.stamps]
-        variables[axis.name] = xr.Variable(axis.dim, np.array(texts, "S19"), old.attrs, old.encoding)
-    variables[name] = xr.Variable(axis.dim, units.numbers(schedule.stamps), attrs)
-    return result.assign(variables)
-
-
-def _exact_units(units: TimeUnits, seconds: np.ndarray) -> TimeUnits:
-    """The input's units, or shorter ones where an hour would become 0.041666... days."""
-    origin = units.text.split(None, 2)[2]
-    for candidate in (units, *(TimeUnits(f"{unit} since {origin}", units.calendar) for unit in _UNITS)):
-        if candidate.unit is not None and not (candidate.numbers(seconds) * 8 % 1).any():
-            return candidate
-    return candidate
-
-
-def _resampled(name: str, variable: xr.Variable, axis: TimeAxis, stamps: np.ndarray) -> xr.Variable:
-    """Other clocks and lead times run on; measurements are interpolated; labels are the next given step's."""
-    if variable.ndim > 1 and role_of(name, variable):  # WRF repeats its latitudes at every time
-        return variable.isel({axis.dim: 0})
-    following = np.searchsorted(axis.seconds, stamps).clip(0, len(axis.seconds) - 1)
-    result = variable.to_base_variable().isel({axis.dim: following})
-    if (
-        variable.ndim > 1
-        or variable.dtype.kind not in "fiu"
-        or variable.attrs.get("standard_name") == "forecast_reference_time"
-    ):
-        return result
-    values = variable.values.astype("f8")
-    slopes = np.diff(values) / np.diff(axis.seconds)
-    slope = float(np.median(slopes))
-    clock = TimeUnits.of(variable) or variable.attrs.get("standard_name") == "forecast_period" or name == axis.dim
-    if clock and slope > 0:
-        values = values[following] + slope * (stamps - axis.seconds[following])
-    elif variable.dtype.kind == "f":
-        values = np.interp(stamps, axis.seconds, values)
-    else:
-        return result
-    attrs: dict[Hashable, object] = {k: v for k, v in variable.attrs.items() if k != "bounds"}
-    return xr.Variable(axis.dim, np.round(values, 9) if clock else values, attrs)

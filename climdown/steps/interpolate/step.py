@@ -3,28 +3,26 @@
 from __future__ import annotations
 
 import logging
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any, ClassVar
 
-import numpy as np
 import xarray as xr
 
 from climdown.dataset import Described
 from climdown.engine.plan import Plan, Step, placeholder
 from climdown.errors import InputError
-from climdown.io.cf import free_name, refined_attributes
+from climdown.io.cf import free_name
 from climdown.io.checkpoints import Checkpoint, find_checkpoint
 from climdown.io.static import Static, check_terrain_options, static_label
 from climdown.steps.ensembles import Ensemble
 from climdown.steps.interpolate.filling import output_dtype
-from climdown.steps.interpolate.schedule import Schedule, Series, make_schedule, on_schedule, read_series, report_gaps
+from climdown.steps.interpolate.output import series_attributes, template_of
+from climdown.steps.interpolate.schedule import Schedule, Series, Timetable
 from climdown.steps.interpolate.verifying import verify
 from climdown.steps.interpolate.work import Work
 from climdown.steps.listed import as_listed
-from climdown.variables.calendars import HOUR
 from climdown.variables.conservation import METHOD, Verdict
 from climdown.variables.quantity import Kind, Timing
 from climdown.version import REVISION
@@ -57,6 +55,7 @@ class Interpolate(Step):
     ensemble: Ensemble = field(default_factory=Ensemble)
     tile: int | None = None
     revision: int = REVISION
+    deaccumulate: bool = False
 
     name: ClassVar[str] = "interpolate"
 
@@ -70,13 +69,9 @@ class Interpolate(Step):
     def plan(self, data: Described) -> Plan:
         data = data.with_stations()
         checkpoint = None if self.model in PLAIN_METHODS else find_checkpoint(self.model, "interpolate")
-        template, series, cycles = read_series(data, self.max_gap)
-        stored, schedules = template, {}
-        for axis in {s.axis.dim: s.axis for s in series.values()}.values():
-            alike = {name: s for name, s in series.items() if s.axis.dim == axis.dim}
-            schedules[axis.dim] = make_schedule(alike, self.step, self.at)
-            report_gaps(alike, schedules[axis.dim])
-            template = on_schedule(template, axis, schedules[axis.dim], series)
+        table = Timetable.of(data, self.step, self.at, self.max_gap, self.deaccumulate)
+        stored, series, cycles, schedules = table.ds, table.series, table.cycles, table.schedules
+        table.report()
         if any(one.field.stations for one in series.values()):
             self._check_for_stations(checkpoint)
 
@@ -108,9 +103,10 @@ class Interpolate(Step):
             "ensemble": self.ensemble.recorded(),
         } | ({"revision": self.revision} if self.revision > 1 else {})
         options |= {"showers": asdict(work.showers)} if work.showers else {}
+        options |= {"deaccumulate": True} if self.deaccumulate else {}
         packable = [name for name, s in series.items() if s.field.quantity.kind is not Kind.CATEGORY] + [*work.added]
         name, checksum = (checkpoint.name, checkpoint.checksum) if checkpoint else (str(self.model), None)
-        template = template.assign(variables)
+        template = template_of(table, variables)
         return as_listed(Plan("interpolate", template, producers, options, name, checksum, work.memory, packable))
 
     def _check_for_stations(self, checkpoint: Checkpoint | None) -> None:
@@ -142,27 +138,6 @@ def _between(extreme: xr.Variable, low: str, high: str) -> xr.Variable:
 
 def _empty(one: Series, schedule: Schedule, members: dict[str, int]) -> xr.Variable:
     variable, axis = one.field.variable, one.axis
-    attrs = refined_attributes(variable.attrs) | {METHOD: _METHODS[one.timing]}
-    methods = re.sub(r"\s*\(interval:[^)]*\)", "", str(attrs.get("cell_methods", "")))
-    timed = rf"\b(time|{re.escape(axis.dim)}|{re.escape(axis.name)}):"
-    label = "point" if one.timing is Timing.INSTANT else str(one.timing)
-    if one.timing is Timing.RUNNING_TOTAL:  # it is no sum over the output's bounds
-        methods = re.sub(rf"{timed}\s*\w+\b(?!:)", "", methods)
-    elif not re.search(rf"{timed}\s*(\w+:\s*)*{label}", methods):
-        methods = re.sub(rf"{timed}\s*(\w+\b(?!:))?", "", methods) + f" {axis.dim}: {label}"
-    attrs = {k: v for k, v in attrs.items() if k != "cell_methods"} | (
-        {"cell_methods": methods.strip()} if methods.strip() else {}
-    )
-    if (
-        one.timing is Timing.SUM
-        and axis.bounds is None
-        and one.sampling.assumed
-        and np.median(np.diff(axis.seconds)) > HOUR
-    ):
-        _log.warning(
-            "%s is taken as the sum over each whole step. If it is ERA5's hourly sum, picked at longer steps, "
-            "say --kind %s=instant",
-            one.field.name, one.field.name,
-        )  # fmt: skip
+    attrs = series_attributes(one) | {METHOD: _METHODS[one.timing]}
     sizes = dict([(axis.dim, len(schedule.stamps)), *members.items(), *list(variable.sizes.items())[1:]])
     return xr.Variable(tuple(sizes), placeholder(tuple(sizes.values()), output_dtype(one)), attrs)

@@ -12,7 +12,7 @@ from climdown.arrays import load
 from climdown.dataset import Described
 from climdown.errors import InputError
 from climdown.stations import as_grid
-from climdown.steps.interpolate.schedule import Schedule, Series, make_schedule, read_series
+from climdown.steps.interpolate.schedule import Schedule, Series, Timetable
 from climdown.steps.interpolate.splitting import over_runs
 from climdown.variables.calendars import DAY
 from climdown.variables.conservation import Residual, Verdict, judge, out_of_bounds
@@ -26,13 +26,14 @@ _LONGEST_RUN = 24  # input steps that are compared as one
 def verify(output: xr.Dataset, data: Described, options: Mapping[str, Any]) -> list[Verdict]:
     """A verdict on each series of `data`. `options` are those that the output records."""
     output = as_grid(output)
-    _, series, _ = read_series(data.with_stations(), options["max_gap"])
+    asked = options["step"], options["at"], options["max_gap"], options.get("deaccumulate", False)
+    table = Timetable.of(data.with_stations(), *asked)
+    series = table.series
     if not set(series) & set(output.variables):
         raise InputError(f"the output holds none of the input's {', '.join(series)}; is that the right input?")
     verdicts = []
     for name, one in series.items():
-        alike = {other: s for other, s in series.items() if s.axis.dim == one.axis.dim}
-        schedule, variable = make_schedule(alike, options["step"], options["at"]), output.variables.get(name)
+        schedule, variable = table.schedules[one.axis.dim], output.variables.get(name)
         axis = None if variable is None else time_axis(output, variable)
         if variable is None or axis is None:
             verdicts.append(Verdict(name, "", Residual(), ("it is not in the output",)))

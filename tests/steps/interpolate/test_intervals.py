@@ -61,7 +61,7 @@ def test_era5_sums_beside_instants_lose_nothing(cli):
     np.testing.assert_allclose(fine.tp.sum("time"), coarse.tp.sum("time"), atol=1e-5)
     np.testing.assert_array_equal(fine.t2m.sel(time=coarse.time), coarse.t2m)
     assert fine.t2m[:5].isnull().all() and fine.t2m[5:].notnull().all()
-    assert "5 steps beyond" in cli.last.err and "--kind tp=instant" in cli.last.err
+    assert "5 steps beyond" in cli.last.err and "--kind tp=1h" in cli.last.err
     np.testing.assert_array_equal(cli.refine(coarse, "interpolate --step 1h --kind tp=instant").tp[::6], coarse.tp)
 
 
