@@ -86,8 +86,9 @@ class Totals:
                 "crps": weight @ (np.abs(ranked - exact).mean(0) - between),
                 "variance": weight @ ranked.var(0, ddof=1),
             }
-            # Cells are chosen by the members: choosing them by the truth would make any ensemble look too dry.
-            self.ranks = self.ranks + rank_areas(own, exact, weight * (self.wet is None or guess[valid] >= self.wet))
+            # Choosing wet cells by the truth alone, or by the members alone, would tilt even a perfect histogram.
+            chosen = self.wet is None or (own.sum(0) + exact) / (count + 1) >= self.wet
+            self.ranks = self.ranks + rank_areas(own, exact, weight * chosen)
         self.sums.update(sums | _normality(members, valid))
         self.by_member = self.by_member + (own - exact) ** 2 @ weight
         power = np.mean([spectrum(np.where(valid, member, np.nan), area) for member in members[:4]], 0)

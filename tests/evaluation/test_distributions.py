@@ -6,6 +6,7 @@ import pytest
 
 from climdown.evaluation import distributions
 from climdown.evaluation.distributions import BlockErrors, Sample, rank_areas, wet_threshold
+from climdown.evaluation.scores import Totals
 from climdown.io.checkpoints import find_checkpoint
 from tests.samples import KELVIN, RAIN, dataset, rms, weather
 
@@ -22,6 +23,13 @@ def test_ranks_share_ties_and_leave_out_agreement():
     members = np.array([[1, 0, 0, 5], [2, 0, 0, 6], [3, 4, 0, 7]])
     found = rank_areas(members, np.array([9, 0, 0, 5.5]), np.array([1, 3, 100, 10]))
     np.testing.assert_allclose(found, [1, 11, 1, 1])
+
+
+def test_perfect_showers_have_a_flat_rank_histogram():
+    *members, truth = (np.random.default_rng(0).standard_normal((4, 100, 100)) - 1).clip(0)
+    totals = Totals(wet=0.1)
+    totals.add(np.array(members), truth, np.ones(truth.shape), 0)
+    assert totals.rank_histogram() == pytest.approx([0.25] * 4, abs=0.025)
 
 
 def test_quantiles_of_a_bounded_sample_are_those_of_all_values(monkeypatch):
