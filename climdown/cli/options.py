@@ -42,7 +42,8 @@ Kinds = Annotated[
         "--kind",
         metavar="NAME=KIND",
         help="What a variable is, where `climdown info` shows it wrongly: signed, nonnegative, fraction, percent, "
-        "total, direction, category; instant, mean, sum, running-total, maximum, minimum.",
+        "total, direction, category; instant, mean, sum, running-total, maximum, minimum; "
+        "starting, centred, ending; or the length of its interval, like 1h.",
     ),
 ]
 

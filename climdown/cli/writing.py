@@ -21,8 +21,9 @@ from climdown.engine.running import Measure, Output, as_begun, expected_memory, 
 from climdown.engine.workers import Engine
 from climdown.errors import InputError
 from climdown.io.destination import format_bytes
-from climdown.io.reading import input_paths, is_zarr, open_input
+from climdown.io.reading import describe_input, input_paths, is_zarr
 from climdown.variables.conservation import Residual
+from climdown.version import REVISION
 
 
 def output_of(
@@ -69,9 +70,10 @@ def run_steps(
         if len({job.path for _, job in jobs}) < len(jobs):
             raise InputError("two inputs share a name, so their outputs would too; refine them into different folders")
     for own, job in jobs:
-        data = Described(open_input(own, selection.missing), selection)
+        begun = as_begun(steps, job)
+        data = describe_input(own, selection, getattr(begun[0], "revision", REVISION), begun[0].name == "interpolate")
         with engine.planning():
-            plan = plan_chain(as_begun(steps, job), data, shlex.join(["climdown", *arguments]), selections)
+            plan = plan_chain(begun, data, shlex.join(["climdown", *arguments]), selections)
         if dry_run:
             print_plan(plan, engine, job.path)
         else:

@@ -23,6 +23,7 @@ from climdown.dataset import Described, Selection
 from climdown.engine.guard import guarded
 from climdown.engine.plan import Plan, Step
 from climdown.folders import scratch_folder
+from climdown.variables.quantity import of_space
 
 _log = logging.getLogger(__name__)
 _Key = tuple[int, ...]  # the number of a producer, and then a chunk's along each dimension
@@ -40,9 +41,11 @@ def plan_chain(steps: Sequence[Step], data: Described, command: str = "", select
         chunks, earlier = Chunks(plan), plan
         fields = data.with_stations().fields
         names = [name for name in fields if name in plan.chunks]
-        kinds = {name: words for name, words in data.selection.kinds.items() if name in names} | dict(selection.kinds)
+        # These two state in their output what each value covers, so the user's words about time have been spent.
+        kept = of_space if plan.operation in ("downscale", "interpolate") else list
+        kinds = {name: own for name, words in data.selection.kinds.items() if name in names and (own := kept(words))}
         known = {name: fields[name].quantity for name in names}
-        data = Described(chunks.dataset(command), replace(selection, kinds=kinds), known)
+        data = Described(chunks.dataset(command), replace(selection, kinds={**kinds, **selection.kinds}), known)
         plan = guarded(step.plan(data), data)
         chunks.serve(plan)
         plan = replace(

@@ -24,7 +24,11 @@ def guarded(plan: Plan, data: Described) -> Plan:
     for producer in plan.producers:
         fields = {name: given[name] for name in producer.names if name in given}
         watched = {name: _Watched.of(field, plan.template) for name, field in fields.items()}
-        producers.append(replace(producer, compute=_Guard(producer, watched, plan.masked)) if watched else producer)
+        producers.append(
+            replace(producer, compute=_Guard(producer, watched, plan.masked, bool(data.selection.bbox)))
+            if watched
+            else producer
+        )
     return replace(plan, producers=producers)
 
 
@@ -53,6 +57,7 @@ class _Guard:
     producer: Producer
     watched: Mapping[str, _Watched]
     masked: bool
+    boxed: bool
 
     def __call__(self, region: Region) -> Block:
         block = self.producer.compute(region)
@@ -76,7 +81,9 @@ class _Guard:
             return
         name, variable = own.field.name, own.field.variable
         needs = self.producer.needs(region).get(name, {}) if self.producer.needs else {}
-        if variable.isel(needs, missing_dims="ignore").size > _MOST_READ:
+        if self.boxed:  # a step may read around its box, and then counts its cells on the uncut grid
+            needs = {dim: part for dim, part in needs.items() if dim not in own.field.grid.dims}
+        if not 0 < variable.isel(needs, missing_dims="ignore").size <= _MOST_READ:
             return
         given = load(variable.isel(needs, missing_dims="ignore")).astype("f8", copy=False)
         if gaps and _new_gaps(np.isnan(given), np.isnan(values), own.times):

@@ -47,7 +47,7 @@ def apply_lazily(step: Step, data: Data, selection: Selection | None = None) -> 
     known = {
         n: q for n, v in chunked.items() for key, q in [v.encoding.get(_QUANTITY, ("", None))] if key == _key(n, v)
     }
-    source = as_stored(given.assign({name: derived(own.variable, own) for name, own in inputs.items()}))
+    source = as_stored(given.assign({name: own.lazy() for name, own in inputs.items()}))
     described = Described(source, selection or Selection(), known)
     plan = guarded(step.plan(described), described)
 
@@ -83,6 +83,12 @@ class _Input:
     @cached_property
     def _cuts(self) -> list[np.ndarray]:
         return [np.cumsum([0, *sizes]) for sizes in self.variable.data.chunks]
+
+    def lazy(self) -> xr.Variable:
+        """The variable, saying how dask holds it, since steps choose their reads by what those cost."""
+        result = derived(self.variable, self)
+        result.encoding["preferred_chunks"] = {dim: max(sizes) for dim, sizes in self.variable.chunksizes.items()}
+        return result
 
     def keys(self, part: Mapping[Hashable, slice]) -> list[tuple[Any, ...]]:
         """Those of the chunks that hold that part."""
