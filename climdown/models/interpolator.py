@@ -34,6 +34,7 @@ class Guess:
 
     For instants every term vanishes at both frames, so any weights give those frames back.
     Shapes are (batch, time, rows, columns), with the term or channel before the rows.
+    `changing` and `fractions` may be those of one time alone, whose weights then serve all.
     """
 
     linear: Tensor
@@ -47,6 +48,7 @@ class Guess:
     setting: Tensor  # (batch, 2): whether the frames are means over intervals, and the logarithm of their spacing
 
     def value(self, change: Tensor | None = None) -> Tensor:
+        """(batch, time, rows, columns), with a network's `change` to the weights if there is one."""
         weights = (
             self.weights[:, None] if change is None else change * self.freedom[:, None, None] + self.weights[:, None]
         )
@@ -84,7 +86,7 @@ class Interpolator(nn.Module):
 
     def forward(self, guess: Guess) -> Tensor:
         """The corrected guess, (batch, time, rows, columns)."""
-        batch, times, rows, columns = guess.linear.shape
+        batch, times, _, rows, columns = guess.changing.shape
         padding = (0, columns % 2, 0, rows % 2)
         with mixed_precision(guess.linear.device):
             tokens = self.afno.encode(F.pad(guess.changing.flatten(0, 1), padding)).unflatten(0, (batch, times))

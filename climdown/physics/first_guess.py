@@ -31,7 +31,10 @@ _BLOWN_WIND, _BLOWN_VAPOUR = 0.37, 0.5  # the weight of what the file's wind car
 _LIMIT = 6.0
 
 
-def first_guess(clips: Clips, device: torch.device, families: Sequence[str] = tuple(Family)) -> Guess:
+def first_guess(
+    clips: Clips, device: torch.device, families: Sequence[str] = tuple(Family), seen: slice = slice(None)
+) -> Guess:
+    """At all targets of `clips`, on `device`. A network that knows those `families` is shown the targets `seen`."""
     frames, quantity = to_device(clips.frames, device), clips.quantity
     valid = (frames[:, BEFORE] + frames[:, AFTER]).isfinite()
     length = clips.hours[:, AFTER]
@@ -125,10 +128,10 @@ def first_guess(clips: Clips, device: torch.device, families: Sequence[str] = tu
         linear = linear + blown * ((_BLOWN_VAPOUR if vapour else _BLOWN_WIND) * (1 - moving)[:, None] * unit)
 
     per_scale = 2 / scale
-    level = ((straight + (offset - quantity.zero) / unit) * per_scale).nan_to_num(0.0)
-    sun = _sun_inputs(clips, np.concatenate([clips.targets, clips.hours[:, BEFORE : AFTER + 1]], 1), device).expand(
-        -1, -1, -1, *valid.shape[1:]
-    )
+    level = ((straight[:, seen] + (offset - quantity.zero) / unit) * per_scale).nan_to_num(0.0)
+    sun = _sun_inputs(
+        clips, np.concatenate([clips.targets[:, seen], clips.hours[:, BEFORE : AFTER + 1]], 1), device
+    ).expand(-1, -1, -1, *valid.shape[1:])
     terrain = x.new_zeros(2, *valid.shape[1:]) if clips.terrain is None else to_device(clips.terrain, device)
     steady = [
         *(
@@ -144,7 +147,7 @@ def first_guess(clips: Clips, device: torch.device, families: Sequence[str] = tu
     ]
     changing = torch.cat(
         [
-            stacked[:, :, :-1] * (2 * per_scale)[:, None],
+            stacked[:, seen, :-1] * (2 * per_scale)[:, None],
             (2 * level / (level.abs() + 4))[:, :, None],
             sun[:, :-2],
         ],
@@ -153,12 +156,12 @@ def first_guess(clips: Clips, device: torch.device, families: Sequence[str] = tu
     setting = np.stack([np.full(len(length), clips.averaged), np.log(length / 6).clip(-1, 1)], 1)
     return Guess(
         linear,
-        stacked * unit[:, None],
+        stacked.mul_(unit[:, None]),
         torch.stack(weights, 1),
         local,
         torch.stack(steady, 1).clamp_(-_LIMIT, _LIMIT) * valid[:, None],
         changing.clamp_(-_LIMIT, _LIMIT).mul_(valid[:, None, None]),
-        fractions,
+        fractions[:, seen],
         torch.full((len(x),), family, device=device),
         to_device(setting.astype("f4"), device),
     )

@@ -53,6 +53,7 @@ class Filler:
     showers: Showers | None = None
     moist: Sequence[Course] = ()
     winds: Mapping[str, Wind] = field(default_factory=dict)
+    grounds: dict[object, np.ndarray] = field(default_factory=dict)  # the terrain of each tile, for all who share it
 
     def __call__(self, region: Region) -> Block:
         first = next(iter(self.series.values()))
@@ -171,8 +172,11 @@ class Filler:
 
     def _setting(self, one: Series, grid: Grid, y: Span, x: Span, member: int, layers: np.ndarray) -> Setting:
         lat, lon = grid.lat_lon(y.window, x.window) if grid.placement and one.axis.dated else (None, None)
-        terrain = self.terrain.on(grid, y.window, x.window)[:2] if self.terrain and self.terrain.reaches(grid) else None
-        rain = None
+        terrain, rain, key = None, None, (grid.key, y.cells.start, x.cells.start)
+        if self.terrain and self.terrain.reaches(grid):
+            if key not in self.grounds:
+                self.grounds[key] = self.terrain.on(grid, y.window, x.window)[:2]
+            terrain = self.grounds[key]
         if self.showers:
             rows, columns = (cells.ravel() for cells in np.meshgrid(y.window, x.window, indexing="ij"))
             rain = Rainmaker.of(self.showers, (self.ensemble.seed, member), layers.tolist(), grid, rows, columns, one)

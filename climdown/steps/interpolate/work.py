@@ -8,6 +8,7 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -18,7 +19,7 @@ from climdown.engine.workers import require_device
 from climdown.errors import InputError
 from climdown.grids.tiles import TILE, even_length
 from climdown.io.cf import free_name
-from climdown.io.checkpoints import Checkpoint
+from climdown.io.checkpoints import Checkpoint, bundled
 from climdown.io.static import read_terrain
 from climdown.physics.showers import Showers
 from climdown.steps.ensembles import Ensemble
@@ -80,6 +81,7 @@ class Work:
         self.producers: list[Producer] = []
         self.added: dict[str, tuple[str, str]] = {}
         self.memory = 0
+        self._grounds: dict[object, np.ndarray] = {}
         self._check_device()
         self._showery = self._find_showery()
         self.showers = Showers.of(model.header.training if model else {}) if step.ensemble.textured else None
@@ -190,6 +192,7 @@ class Work:
             self.showers if varies else None,
             moist,
             {name: wind for name in names if (wind := carrying(self.ds, self.series[name], self._winds))},
+            self._grounds,
         )
         chunks = self._chunks(one, schedule, varies)
         self.producers.append(Producer(names, chunks, filler, needs=filler.needs))
@@ -213,7 +216,13 @@ class Work:
             return None
         from climdown.steps.interpolate.estimating import Estimator
 
-        return Estimator(self.model, self.step.device, self.step.ensemble)
+        # The bundled network's weights hardly change within an interval; one trained on a region's hours may know more.
+        once = (
+            self.step.revision > 1
+            and self.model is not None
+            and self.model.path in map(Path.resolve, bundled().values())
+        )
+        return Estimator(self.model, self.step.device, self.step.ensemble, once)
 
     def _chunks(self, one: Series, schedule: Schedule, members: bool) -> tuple[int, ...]:
         """Whole input intervals at a time, so that few are worked out twice."""
