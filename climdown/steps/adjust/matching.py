@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -200,12 +201,14 @@ def dates_of(field: Field, role: str, step: float | None = None) -> Dates:
     assert axis is not None
     if len(axis.seconds) < 2 and step is None:
         raise InputError(f"the {role} has one time step, and adjusting needs at least {FEWEST_YEARS} years")
-    if field.sampling.timing is Timing.RUNNING_TOTAL:
-        raise InputError(f"{field.name} of the {role} is a running total; turn it into each step's sum first")
-    dates = Dates.of(axis.seconds if axis.bounds is None else axis.bounds.mean(1), axis.units.calendar, step)
-    if axis.bounds is None and dates.step < DAY and field.sampling.stamped_at_end:
-        return Dates.of(axis.seconds - dates.step / 2, axis.units.calendar, step)
-    return dates
+    sampling = field.sampling
+    if sampling.intervals is None:
+        return Dates.of(axis.seconds, axis.units.calendar, step)
+    lengths = np.diff(sampling.intervals)[:, 0]
+    dates = Dates.of(sampling.intervals.mean(1), axis.units.calendar, step)
+    if sampling.daily is Timing.SUM:  # a month's mean of daily sums
+        lengths = np.full(len(dates), DAY)
+    return replace(dates, lengths=np.where(lengths > 0, lengths, dates.lengths))
 
 
 def require_same_step(scenario: Dates, other: Dates, role: str) -> None:

@@ -167,8 +167,9 @@ class Periods:
 
 
 def _at_hour(dates: Dates, hour: float) -> np.ndarray:
-    """The steps nearest to that time of day; of two as near, the later, since sums are stamped at their end."""
-    distance = np.abs((dates.hours - hour - 0.01 + 12) % 24 - 12)
+    """The steps nearest to that time of day. A stamp between two intervals goes with the one that it ends."""
+    nudge = -0.01 if round(hour * 3600) % dates.step == 0 else 0.01
+    distance = np.abs((dates.hours - hour - nudge + 12) % 24 - 12)
     return np.flatnonzero(distance <= distance.min() + 0.005)
 
 

@@ -15,6 +15,7 @@ from climdown.dataset import Described
 from climdown.engine.plan import Plan, Producer, Step
 from climdown.errors import InputError
 from climdown.io.reading import input_paths, open_input
+from climdown.steps.accumulation import per_step
 from climdown.steps.adjust.inputs import Inputs
 from climdown.steps.adjust.matching import match_variables
 from climdown.steps.adjust.output import METHOD_NAME, empty_output, promises, verify
@@ -107,7 +108,7 @@ class Adjust(Step):
     def _inputs(self, data: Described) -> tuple[Inputs, bool]:
         """With whether the output has the model's places. Only the input that gives those is cut to the region."""
         selection = data.selection
-        scenario = data.with_stations().in_time_order().select(time=None, bbox=None)
+        scenario = per_step(data.with_stations().in_time_order().select(time=None, bbox=None))
         reference, historical = (_opened(own, selection.missing) for own in (self.reference, self.historical))
         names, left_out = match_variables(scenario, reference, historical, self.match)
         modelled, observed = (next(iter(own.fields.values())).stations for own in (scenario, reference))
@@ -128,7 +129,7 @@ def _opened(sources: Source | Sequence[Source], missing: Sequence[float]) -> Des
     if any(isinstance(source, xr.Dataset) for source in (first, *others)) and others:
         raise InputError("give the reference and the historical run each as one dataset, or as paths")
     ds = first if isinstance(first, xr.Dataset) else open_input(input_paths(map(str, (first, *others))), missing)
-    return Described(ds).with_stations().in_time_order()
+    return per_step(Described(ds).with_stations().in_time_order())
 
 
 def _names(sources: Source | Sequence[Source]) -> list[str]:

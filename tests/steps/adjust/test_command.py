@@ -119,6 +119,15 @@ def test_each_time_of_day_has_its_own_correction(adjusted):
     assert rms(adjusted(model, reference, model).tas - reference.t2m) < 1e-3
 
 
+def test_a_reference_of_running_totals_is_taken_step_by_step(adjusted):
+    stamps = times(1980, 4 * 365 * 3 + 1, freq="6h")[1:]
+    amounts = rain(0, 6, len(stamps), 0.5, 2)
+    totals = amounts.reshape(6, -1, 4).cumsum(2).reshape(6, -1) / 1000
+    model = gridded(stamps, pr=(2 * amounts / 21600, FLUX))
+    out = adjusted(model, gridded(stamps, tp=(totals, {"units": "m"})), model)
+    assert rms(out.pr - model.pr / 2) < 0.03 * rms(model.pr)
+
+
 def test_extremes_and_dew_point_keep_their_order(adjusted):
     def day(seed, names, width):
         mean = temperature(seed, 6, 1825)
