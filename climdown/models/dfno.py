@@ -28,7 +28,7 @@ from climdown.models.features import (
 )
 from climdown.models.filters import constant, spline_coefficients
 from climdown.models.layers import Layers
-from climdown.models.predictors import WHOLE, Core, Predictors, interpolate, with_margin
+from climdown.models.predictors import WHOLE, Core, Predictors, interpolate, resplit, with_margin
 from climdown.models.splines import Factor, spline_weights
 
 SPREAD_FACTOR = 4  # the factor at which a network states its spread
@@ -113,8 +113,10 @@ class DFNO(Layers):
         per_spread = predictors.variance[0].rsqrt()
         slopes = features.slopes * unit + torch.cat([changes * terrain_weight, extra], 1) * per_spread * scale
         padded = with_margin(F.pad(slopes[:, -predictors.detail.shape[1] :], (1, 1, 1, 1), "replicate"), core)
+        own = predictors.factor or factor
+        imprint = detail if own == factor else detail.new_zeros(*detail.shape[:-1], own[0] * own[1])
         for predictor in range(padded.shape[1]):
-            detail.addcmul_(interpolate(padded[:, predictor], factor), predictors.detail[:, predictor])
+            imprint.addcmul_(interpolate(padded[:, predictor], own), predictors.detail[:, predictor])
         if predictors.landforms is None:
             return Prediction(detail, spread)
 
@@ -127,8 +129,8 @@ class DFNO(Layers):
         if self.relief:
             imprints = torch.cat([usual, slopes[:, :2] / per_spread[:, :2]], 1)
             sizes.append(shaped * imprints.repeat(1, LANDFORMS // 3, 1, 1))
-        detail += predictors.combine(torch.cat(sizes, 1)[:, :, core[0], core[1]])
-        return Prediction(detail, spread)
+        imprint += predictors.combine(torch.cat(sizes, 1)[:, :, core[0], core[1]])
+        return Prediction(imprint if own == factor else detail.add_(resplit(imprint, own, factor)), spread)
 
     def _by_family(self, channels: Tensor, family: Tensor) -> Tensor:
         networks = dict(zip(self._served, self.specialists.values(), strict=True))

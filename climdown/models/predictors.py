@@ -12,7 +12,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from climdown.models.filters import constant, gradient, high_pass, spline_coefficients, window_mean
-from climdown.models.splines import Factor, gaussian_taps, spline_weights
+from climdown.models.splines import SPLINE_REACH, Factor, gaussian_taps, resplitting, spline_weights
 
 Core = tuple[slice, slice]
 WHOLE: Core = (slice(0, None), slice(0, None))
@@ -45,6 +45,16 @@ class Ground(NamedTuple):
     detail: Tensor  # cell by cell
     variance: Tensor  # on the coarse grid
 
+    def around(self, core: Core) -> tuple[Ground, Core]:
+        """No more of it than the spline of the core depends on, and the core within that."""
+        ends = [part.indices(size)[:2] for part, size in zip(core, self.variance.shape[-2:], strict=True)]
+        near = [slice(max(start - SPLINE_REACH - 2, 0), stop + SPLINE_REACH + 2) for start, stop in ends]
+        fine = [slice(part.start * f, part.stop * f) for part, f in zip(near, self.factor, strict=True)]
+        maps = (own[:, :, fine[0], fine[1]] for own in (self.fine, self.smooth, self.rough, self.slopes))
+        rows, columns = (slice(a - part.start, b - part.start) for part, (a, b) in zip(near, ends, strict=True))
+        cells = (own[:, :, near[0], near[1]] for own in (self.detail, self.variance))
+        return Ground(self.factor, *maps, *cells), (rows, columns)
+
 
 @dataclass(frozen=True)
 class Predictors:
@@ -64,6 +74,7 @@ class Predictors:
     # Then, for a network that has them, the detail of the tilt down and along, and the learned landforms.
     landforms: Tensor | None
     tilt: Tilt | None
+    factor: Factor | None = None  # of the parts, if those may be fewer than the fields'
 
     @classmethod
     def of(
@@ -89,10 +100,10 @@ class Predictors:
             tilt = Tilt(tilts, tuple(window_mean(tilts * tilts, sigma) + _TILT_RIDGE for sigma in WINDOWS[:2]))
             landforms.append(tilt_detail)
         if relief:
-            landforms.append(relief(Ground(factor, fine, smooth, rough, slopes, detail, variance[0]), core))
+            landforms.append(relief(*Ground(factor, fine, smooth, rough, slopes, detail, variance[0]).around(core)))
         del smooth, rough, slopes, detail  # large at high factors
         covariance = tuple(window_mean(high[:, 0] * high[:, 1], sigma) for sigma in WINDOWS)
-        return cls(coarse, high, gradient(coarse), variance, covariance, inner, torch.cat(landforms, 1), tilt)
+        return cls(coarse, high, gradient(coarse), variance, covariance, inner, torch.cat(landforms, 1), tilt, factor)
 
     @classmethod
     def level(cls, coarse: Tensor, detail: Tensor, tilted: bool = False) -> Predictors:
@@ -149,6 +160,17 @@ def interpolate(coefficients: Tensor, factor: Factor) -> Tensor:
     shifted = [coefficients[:, i : rows - 2 + i, j : columns - 2 + j] for i in range(3) for j in range(3)]
     neighbours = torch.stack(shifted).flatten(1).T
     return (neighbours @ _spline_matrix(factor, coefficients.device)).view(batch, rows - 2, columns - 2, -1)
+
+
+def resplit(cells: Tensor, old: Factor, new: Factor) -> Tensor:
+    """(..., parts) at a larger factor, smooth within each cell."""
+    down, along = (_resplitting(*pair, cells.device) for pair in zip(old, new, strict=True))
+    return (down.T @ (cells.unflatten(-1, old) @ along)).flatten(-2)
+
+
+@constant
+def _resplitting(old: int, new: int, device: torch.device) -> Tensor:
+    return torch.tensor(resplitting(old, new), dtype=torch.float32, device=device)
 
 
 def less_spline(inner: Tensor, means: Tensor, factor: Factor, core: Core) -> Tensor:

@@ -46,6 +46,14 @@ def spline_integral(x: np.ndarray) -> np.ndarray:
     return np.sum([c * np.maximum(x + 1.5 - k, 0) ** 3 for k, c in enumerate((1, -3, 3))], 0) / 6
 
 
+def resplitting(old: int, new: int) -> np.ndarray:
+    """(old, new): from the means of a cell's parts along one axis to the spline's means over more parts."""
+    nodes = np.pad(np.eye(old), ((0, 0), (SPLINE_REACH + 1,) * 2), "reflect", reflect_type="odd")
+    nodes = ndimage.correlate1d(nodes, spline_taps(), 1)[:, SPLINE_REACH:-SPLINE_REACH]
+    edges = np.linspace(0, old, new + 1) - (np.arange(-1, old + 1) + 0.5)[:, None]
+    return nodes @ np.diff(spline_integral(edges), axis=1) * new / old
+
+
 @cache
 def cubic_weights(factor: int) -> np.ndarray:
     """(5, factor): Keys' cubic convolution from five cells to the centres of the middle one's parts."""

@@ -45,7 +45,7 @@ def local_slopes(temperature: np.ndarray, height: np.ndarray, land: np.ndarray, 
     hh = np.maximum(_window_sum(h * h) - ch * ch / cc, 1e-6)
     ht = _window_sum(h * t) - ch * ct / cc
     noise = np.maximum(_window_sum(t * t) - ct * ct / cc - ht * ht / hh, 0) + _LEAST_NOISE**2
-    noise /= np.maximum((_SAMPLES + 2) * _window_sum(valid.astype("f4")) - 2, 1e-3)
+    noise /= np.maximum(_SAMPLES * _window_sum(valid.astype("f4")) ** 3, 1e-3)  # a few cells may fit by chance
 
     departure, doubt = ht / hh - usual, noise / hh
     spread = _USUAL_SPREAD**2 + np.maximum(departure * departure - _CLEAR * doubt, 0) / 4

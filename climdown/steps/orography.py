@@ -26,7 +26,7 @@ from climdown.variables.physical import Physical, identify
 
 _log = logging.getLogger(__name__)
 _BLOCK, _BLOCKS = 24, 4  # the fit looks at the few blocks of cells that have the most relief
-_FEWEST_CELLS = 36
+_FEWEST_CELLS, _ENOUGH_CELLS = 36, 200  # to tell anything, and to tell one smoothing from another
 _STEPS = 4
 _ALIKE = 8  # cells of detail that are worth one independent value
 _WEATHER = 3.0  # cells: beyond this scale a pressure's height is taken from the real ground
@@ -81,7 +81,7 @@ class Orography:
             return f"from the input's {self.own.field.name}"
         if self.pressure:
             return f"from the input's surface pressure, {self.pressure.field.name}"
-        fit = f"to fit {self.witnesses[0].field.name}" if self._fits else "as is usual"
+        fit = "as is usual" if self.smoothing == USUAL_SMOOTHING else f"to fit {self.witnesses[0].field.name}"
         how = f"smoothed over {self.smoothing:g} of a cell" if self.smoothing else "averaged over each cell"
         return f"from {'--static' if self.coarse.terrain.height else 'the default terrain'}, {how} {fit}"
 
@@ -99,7 +99,7 @@ class Orography:
             known = self.own.read(rows, columns)[0]
         if np.isfinite(known).all():
             return known
-        return np.where(np.isnan(known), self.coarse.heights(rows, columns, (self.smoothing,))[0], known)
+        return np.where(np.isnan(known), self.coarse.ground(rows, columns, self.smoothing), known)
 
     def land(self, rows: range, columns: range) -> np.ndarray:
         """The share of land in those cells."""
@@ -108,7 +108,7 @@ class Orography:
     @cached_property
     def smoothing(self) -> float:
         """The one of SMOOTHINGS that explains most of the witnesses' detail, if it is clearly better than the usual."""
-        if not self._fits:
+        if not self._fits or sum(np.isfinite(own[0]).sum() for own in self._evidence) < _ENOUGH_CELLS:
             return USUAL_SMOOTHING
         best = min(self._fits, key=self._fits.__getitem__)
         return best if self._fits[best] < 0.9 * self._fits[USUAL_SMOOTHING] else USUAL_SMOOTHING
@@ -202,7 +202,7 @@ class Orography:
         assert self.pressure is not None
         margin = round(2.5 * _WEATHER)
         wide = range(rows.start - margin, rows.stop + margin), range(columns.start - margin, columns.stop + margin)
-        real = self.coarse.heights(*wide, (USUAL_SMOOTHING,))[0]
+        real = self.coarse.ground(*wide, USUAL_SMOOTHING)
         pressure = self.pressure.read(*wide)
         pressure[~(pressure > 0)] = np.nan
         excess = height_from_pressure(pressure, self.air.read(*wide) if self.air else None) - real

@@ -56,7 +56,10 @@ class StaticField:
         by_column = means(along[columns], widths[columns], len(self.grid.x), self.grid.periodic)
         if self.low_pass is None or filter_share(height := float(np.median(heights))) * self.low_pass.cutoff < 1:
             (by_row, down), (by_column, along) = _used(by_row), _used(by_column)
-            lines = by_row @ self.values[down][:, along]
+            values = self.values[down, along]
+            if by_row.shape[0] > len(values):  # this order turns over the smaller array
+                return np.asarray(by_row @ (by_column @ values.T).T, "f4", order="C")
+            lines = by_row @ values
         else:
             lines = self._rows(by_row, height)
         return np.asarray((by_column @ lines.T).T, "f4", order="C")

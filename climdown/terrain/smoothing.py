@@ -44,6 +44,19 @@ class CoarseTerrain:
             result.append(_at_centres(down, sigma * stretch, split, margins[1]))
         return result
 
+    def ground(self, rows: range, columns: range, smoothing: float) -> np.ndarray:
+        """A model's likely height in metres.
+
+        At 0.25° the default terrain's filtered map is a second guess, and the mean of the two beats either.
+        """
+        (height,) = self.heights(rows, columns, (smoothing,))
+        if smoothing != USUAL_SMOOTHING or not self._like_era5:
+            return height
+        down, along = np.array(rows) + _MARGIN, np.array(columns)
+        along = along % len(self.grid.x) if self.grid.periodic else (along + _MARGIN).clip(0, len(self._wider.x) - 1)
+        filtered = Terrain().metres_on(self._wider, down.clip(0, len(self._wider.y) - 1), along)
+        return (height + filtered) / 2
+
     def land(self, rows: range, columns: range) -> np.ndarray:
         """The share of land in each cell."""
         return pool(self._sharp.land_on(*self._parts(rows, columns)), self._split)
@@ -61,13 +74,22 @@ class CoarseTerrain:
     @cached_property
     def _wider(self) -> Grid:
         x = self.grid.x if self.grid.periodic else _continued(self.grid.x)
-        return replace(self.grid, y=_continued(self.grid.y), x=x).split((self._split, self._split))
+        return replace(self.grid, y=_continued(self.grid.y), x=x)
+
+    @cached_property
+    def _fine(self) -> Grid:
+        return self._wider.split((self._split, self._split))
+
+    @cached_property
+    def _like_era5(self) -> bool:
+        real = self.terrain.height is None or self._sharp.fades
+        return real and self.grid.geographic and bool(np.allclose([self.grid.y.step, self.grid.x.step], 0.25, 0.13))
 
     def _parts(self, rows: range, columns: range) -> tuple[Grid, np.ndarray, np.ndarray]:
-        split, (height, width) = self._split, self._wider.shape
+        split, (height, width) = self._split, self._fine.shape
         down, along = (np.arange(cells.start * split, cells.stop * split) for cells in (rows, columns))
         along = along % width if self.grid.periodic else (along + _MARGIN * split).clip(0, width - 1)
-        return self._wider, (down + _MARGIN * split).clip(0, height - 1), along
+        return self._fine, (down + _MARGIN * split).clip(0, height - 1), along
 
     def _stretch(self, rows: range) -> np.ndarray:
         """Each row's height over its cells' width: models smooth alike in every direction on the ground."""

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -36,6 +37,7 @@ class LearnedOperator:
     """`fine` is the split grid, running south to north and west to east as the tiles do.
 
     With `level`, the network refines fields on the model's own smooth ground: it adds no detail of height.
+    With `terrain_factor`, the terrain's imprint is worked out at that smaller factor, and interpolated.
     """
 
     checkpoint: Checkpoint
@@ -48,6 +50,7 @@ class LearnedOperator:
     predictors: TileCache[Predictors]
     revision: int = REVISION
     level: Ground | None = None
+    terrain_factor: Factor | None = None
     halo: int = HALO
 
     @property
@@ -108,6 +111,13 @@ class LearnedOperator:
         layers = zip(tile.members[part], tile.layers[part], strict=True)
         return np.stack([self.ensemble.noise(f"{tile.name} sample", *layer, rows, columns) for layer in layers])
 
+    @cached_property
+    def _terrain_grid(self) -> Grid:
+        if self.terrain_factor is None:
+            return self.fine
+        y, x = (axis.pooled(f) for axis, f in zip((self.fine.y, self.fine.x), self.factor, strict=True))
+        return replace(self.fine, y=y, x=x).split(self.terrain_factor)
+
     def _predictors_for(self, tile: Tile, device: torch.device, network: Any) -> Predictors | None:
         if self.terrain is None:
             return None
@@ -117,9 +127,10 @@ class LearnedOperator:
                 coarse, detail = self.level.under(tile.rows, tile.columns).predictors()
                 predictors = Predictors.level(*(to_device(a[None], device) for a in (coarse, detail)), network.exposure)
             else:
-                cells = tile.rows.fine_window(self.factor[0]), tile.columns.fine_window(self.factor[1])
-                maps = to_device(self.terrain.on(self.fine, *cells)[None], device)
-                predictors = Predictors.of(maps, self.factor, tile.core, network.exposure, network.relief)
+                factor = self.terrain_factor or self.factor
+                cells = tile.rows.fine_window(factor[0]), tile.columns.fine_window(factor[1])
+                maps = to_device(self.terrain.on(self._terrain_grid, *cells)[None], device)
+                predictors = Predictors.of(maps, factor, tile.core, network.exposure, network.relief)
             settle(device)
             self.predictors.offer(key, predictors, predictors.size)
         return predictors

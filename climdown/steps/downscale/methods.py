@@ -17,6 +17,7 @@ from climdown.grids.targets import Target
 from climdown.io.checkpoints import Checkpoint, bundled, find_checkpoint
 from climdown.io.static import Static, read_terrain
 from climdown.models.architectures import Role, find_architecture
+from climdown.models.splines import Factor
 from climdown.physics.height import PHASES, WINDS
 from climdown.steps.downscale import ground
 from climdown.steps.downscale.caching import TileCache
@@ -36,6 +37,7 @@ DEFAULT_MODEL = "dfno"
 _RIDGES = 6000.0  # m: larger cells hold ridges and valleys alike, and their mean wind is no stronger for being high
 _MODEL_SCALE = 15000.0  # m: for larger cells the network has learned the terrain from global models
 _LEARNED_FACTOR = 8  # the largest that it was trained for
+_TERRAIN_FACTORS = 6, 24  # beyond that, the range of factors at which it sees terrain
 _TOO_COARSE = 3.0  # how many times coarser than the target a terrain may be without a warning
 
 
@@ -110,6 +112,8 @@ class Methods:
         operator = self.operator(fields, target.factor, terrain if self.network_takes_terrain else None, room)
         if not self._has_physics:
             return Method(operator)
+        if terrain and grid.placement and self._bundled:
+            operator = replace(operator, terrain_factor=_terrain_factor(grid, target, terrain))
         if terrain is None:
             return Method(operator, surface_groups(data, winds=False))
         orography = find_orography(data, grid, terrain, self.source_terrain, target.rows, target.columns)
@@ -214,3 +218,13 @@ def _left_to_the_network(orography: Orography, target: Target, size: float) -> b
     if size >= _MODEL_SCALE:
         return orography.is_averaged(target.factor) is not False
     return max(target.factor) <= _LEARNED_FACTOR and orography.is_averaged(target.factor) is True
+
+
+def _terrain_factor(grid: Grid, target: Target, terrain: Terrain) -> Factor | None:
+    """The network's terrain need be no finer than half the terrain's own cells, nor than the target's."""
+    if max(target.factor) <= _LEARNED_FACTOR:
+        return None
+    finest = min(terrain.spacing, terrain.land.grid.spacing[0] if terrain.land else math.inf)
+    enough = min(max(round(2 * grid.spacing[0] / finest), _TERRAIN_FACTORS[0]), _TERRAIN_FACTORS[1])
+    down, along = (min(f if target.nests or f < 2 * _LEARNED_FACTOR else f // 2, enough) for f in target.factor)
+    return down, along

@@ -2,17 +2,30 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from climdown.dataset import Described, Field
-from climdown.grids.grid import Grid
+from climdown.grids.grid import Axis, Grid
 from climdown.grids.targets import Target, onto, resolve_targets, share_axes
 from climdown.steps.vectors import facing_east_and_north
 
-_NEAR_SEAM = 3  # cells
+_MARGIN = 2  # of the input's cells
+_NEAR_SEAM = _MARGIN + 3
+
+
+class Margin(NamedTuple):
+    """A target that does not nest, with cells added around it, and where it lies among them.
+
+    Its cells are corrected with their neighbours, so those on a box's border need some too.
+    """
+
+    target: Target
+    crop: tuple[slice, slice]
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,23 +38,26 @@ class Region:
     data: Described
     fields: Mapping[str, Field]
     targets: Mapping[Grid, Target]
+    margins: Mapping[Grid, Margin] = field(default_factory=dict)
 
 
 def find_region(
     data: Described, factor: float | None, resolution: str | None, like: Grid | None, revision: int, boxed: bool
 ) -> Region:
     """With `boxed`, a target that reaches far beyond the box is filled only in it and one cell around it."""
+    margins, open_ended = {}, resolution is not None
     resolution = None if like else resolution
     if revision < 2:
-        fields = {name: replace(field, grid=field.grid.on_own_datum) for name, field in data.fields.items()}
+        fields = {name: replace(own, grid=own.grid.on_own_datum) for name, own in data.fields.items()}
         grids = (field.grid for field in fields.values())
         return Region(data, fields, resolve_targets(grids, factor, resolution, like and like.on_own_datum))
     targets = resolve_targets((field.grid for field in data.fields.values()), factor, resolution, like)
     if data.selection.bbox and (around := _around(data)):
         data, places = around
         targets = {places[cut][0]: _placed(target, *places[cut], boxed) for cut, target in targets.items()}
+        margins = {grid: _with_margin(grid, own) for grid, own in targets.items() if open_ended and not own.nests}
     left = [grid for grid, target in targets.items() if not share_axes(grid, target.grid)]
-    return Region(data, facing_east_and_north(data, left), targets)
+    return Region(data, facing_east_and_north(data, left), targets, margins)
 
 
 def _around(data: Described) -> tuple[Described, dict[Grid, tuple[Grid, slice, slice]]] | None:
@@ -84,3 +100,18 @@ def _placed(target: Target, grid: Grid, rows: slice, columns: slice, boxed: bool
         for box, own, size in zip((rows, columns), (target.rows, target.columns), grid.shape, strict=True)
     )
     return replace(target, rows=rows, columns=columns)
+
+
+def _with_margin(source: Grid, target: Target) -> Margin:
+    grid, axes, crop = target.grid, [], []
+    for axis, factor, own, size in zip((grid.y, grid.x), target.factor, grid.spacing, source.spacing, strict=True):
+        before = after = min(math.ceil(_MARGIN * size / own), _MARGIN * factor)
+        edges = np.pad(axis.edges, before, "reflect", reflect_type="odd")
+        if grid.angular and axis is grid.y:
+            before, after = (int((np.abs(end) <= 90).sum()) for end in (edges[:before], edges[-after:]))
+        elif grid.angular and np.ptp(edges) >= 360:
+            before = after = 0
+        edges = np.pad(axis.edges, (before, after), "reflect", reflect_type="odd")
+        axes.append(Axis.of_edges(axis.dim, edges, axis.name))
+        crop.append(slice(before, before + len(axis)))
+    return Margin(onto(source, replace(grid, y=axes[0], x=axes[1])), (crop[0], crop[1]))

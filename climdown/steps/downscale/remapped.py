@@ -20,11 +20,15 @@ from climdown.variables.quantity import Kind
 
 @dataclass(frozen=True, eq=False)
 class Remapped:
-    """Makes whole fields on the target grid. With a `patch`, they are moved to the height of its very cells."""
+    """Makes whole fields on the target grid. With a `patch`, they are moved to the height of its very cells.
+
+    `written` is the target itself and its place in `remapping`'s, if that has a margin.
+    """
 
     nested: Nested
     remapping: Remapping
     patch: TargetPatch | None = None
+    written: tuple[Remapping, tuple[slice, slice]] | None = None
 
     def __call__(self, region: Region) -> Block:
         nested, remapping, group = self.nested, self.remapping, self.nested.group
@@ -55,6 +59,14 @@ class Remapped:
         for name, limit in group.ceilings(values, pressure):
             if (values[name] > limit).any():
                 values[name] = self._corrected(fields[name], values[name], given[name], limit)
+        if self.written:
+            (remapping, crop), wide = self.written, remapping.target
+            rows, columns = (
+                slice(own.start - around.start, own.stop - around.start)
+                for own, around in ((remapping.target.rows, wide.rows), (remapping.target.columns, wide.columns))
+            )
+            values = {name: np.ascontiguousarray(own[:, *crop]) for name, own in values.items()}
+            given = {name: own[:, rows, columns] for name, own in given.items()}
         residual = {
             name: sum(
                 (remapping.residual(*layer, field.quantity) for layer in zip(values[name], given[name], strict=True)),

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import logging
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -14,7 +14,7 @@ import xarray as xr
 from climdown.dataset import Described, Field
 from climdown.engine.plan import Plan, Producer, Step, leading_chunks
 from climdown.errors import InputError
-from climdown.grids.grid import Grid
+from climdown.grids.grid import ALL, Grid
 from climdown.grids.targets import Target, share_axes
 from climdown.grids.tiles import TILE, even_length
 from climdown.io.cf import free_name
@@ -22,7 +22,7 @@ from climdown.io.static import Static, check_terrain_options, static_label
 from climdown.io.target_grids import map_target, named_grid, read_target
 from climdown.steps.accumulation import by_increments, per_step
 from climdown.steps.downscale.ground import TargetPatch
-from climdown.steps.downscale.groups import find_groups
+from climdown.steps.downscale.groups import Group, find_groups
 from climdown.steps.downscale.methods import DEFAULT_MODEL as DEFAULT_MODEL
 from climdown.steps.downscale.methods import Method, Methods
 from climdown.steps.downscale.nested import Nested
@@ -34,7 +34,7 @@ from climdown.steps.downscale.output import (
     empty_field,
     rescale_global_attributes,
 )
-from climdown.steps.downscale.region import find_region
+from climdown.steps.downscale.region import Margin, find_region
 from climdown.steps.downscale.remapped import Remapped
 from climdown.steps.downscale.remapping import Remapping
 from climdown.steps.downscale.true_height import ALTITUDE, record_ground
@@ -98,7 +98,7 @@ class Downscale(Step):
         for grid, target in region.targets.items():
             fields = {name: f for name, f in region.fields.items() if f.grid is grid}
             room = 0 if terrain is None else _room_for_predictors(fields, target, self, terrain)
-            job.add(fields, target, methods.choose(region.data, fields, target, room))
+            job.add(fields, target, region.margins.get(grid), methods.choose(region.data, fields, target, room))
             job.kept += room
         rescale_global_attributes(job.template, next(iter(region.targets.items())))
         job.template.attrs.pop(_ORIGIN, None)
@@ -157,46 +157,55 @@ class _Job:
         self.heights: dict[str, list[str]] = {}  # for each variable that tells of moved air, those of its ground
         self.memory = self.kept = 0
         self._coordinates: dict[tuple[str, str], tuple[Coordinates, tuple[int, int]]] = {}
+        self._layers: dict[Hashable, Layers] = {}
         self._member_dim = free_name(ds, "realization") if step.ensemble.members else None
         if self._member_dim:
             template[self._member_dim] = step.ensemble.coordinate(self._member_dim)
 
-    def add(self, fields: Mapping[str, Field], target: Target, method: Method) -> None:
+    def add(self, fields: Mapping[str, Field], target: Target, margin: Margin | None, method: Method) -> None:
+        """The fields of one grid."""
         step, grid = self.step, next(iter(fields.values())).grid
-        coordinates, remapping = self._coordinates_of(target.grid), Remapping(grid, target)
+        made, crop = margin or (target, (ALL, ALL))
+        coordinates, remapping = self._coordinates_of(target.grid), Remapping(grid, made)
         patch = TargetPatch(method.ground, remapping) if method.ground and not target.nests else None
+        written = (Remapping(grid, target), crop) if margin else None
         ground: list[str] = []
         if method.ground:
             self.origins.append(method.ground.orography.origin)
         if method.ground and step.true_height:
             fields = {name: field for name, field in fields.items() if name != ALTITUDE}  # the real one replaces it
-            ground, producers = record_ground(self.template, method.ground, target, patch, grid, coordinates)
+            ground, producers = record_ground(self.template, method.ground, target, patch, crop, grid, coordinates)
             self.producers += producers
-        tile = _tile_shape(grid.cut(target.rows, target.columns) if step.revision > 1 else grid, target, step.tile)
+        variables = {}
         for group in find_groups(fields, method.near):
-            first = group.fields[group.names[0]]
-            axis = None if self._member_dim is None else int(first.time is not None)
-            sizes = list(first.variable.sizes.items())[:-2]
-            if axis is not None:
-                sizes.insert(axis, (self._member_dim, step.ensemble.members or 1))
-            operators, moves = method.operators(group), bool(method.ground and group.surfaces)
-            layers = Layers.of(self.ds, first, step.revision)
-            nested = Nested(
-                group, operators, target.factor, (target.rows, target.columns), tile, step.ensemble, axis, layers
-            )
-            nested = replace(
-                nested, ground=method.ground if moves and target.nests else None, true_height=step.true_height
-            )
-            producer, needs = _producer(nested, remapping, patch if moves else None, [size for _, size in sizes])
+            nested, sizes = self._nested(group, made, method)
+            remapped = None if target.nests else Remapped(nested, remapping, patch if group.surfaces else None, written)
+            producer, needs = _producer(nested, remapped, target.grid.shape, list(sizes.values()))
             self.producers.append(producer)
             self.memory = max(self.memory, needs)
             self.heights |= {name: ground for own in group.surfaces for name in own.measures if ground}
             for name in group.names:
+                field = self.written[name] = group.fields[name]
                 moved_to = ground[0] if ground and name in group.movable else None
-                self.written[name] = group.fields[name]
-                self.template[name] = empty_field(
-                    group.fields[name], dict(sizes), target, coordinates, operators[name].conserves, moved_to
+                variables[name] = empty_field(
+                    field, sizes, target, coordinates, nested.operators[name].conserves, moved_to
                 )
+        self.template = self.template.assign(variables)
+
+    def _nested(self, group: Group, target: Target, method: Method) -> tuple[Nested, dict[Hashable, int]]:
+        """With the sizes of the output's dimensions before the grid."""
+        step, first, cells = self.step, group.fields[group.names[0]], (target.rows, target.columns)
+        axis = None if self._member_dim is None else int(first.time is not None)
+        sizes = list(first.variable.sizes.items())[:-2]
+        if axis is not None:
+            sizes.insert(axis, (self._member_dim, step.ensemble.members or 1))
+        key = first.variable.dims, first.variable.attrs.get("coordinates")
+        if key not in self._layers:
+            self._layers[key] = Layers.of(self.ds, first, step.revision)
+        tile = _tile_shape(first.grid.cut(*cells) if step.revision > 1 else first.grid, target, step.tile)
+        ground = method.ground if group.surfaces and target.nests else None
+        own = group, method.operators(group), target.factor, cells, tile, step.ensemble, axis, self._layers[key]
+        return Nested(*own, ground, step.true_height), dict(sizes)
 
     def _coordinates_of(self, grid: Grid) -> Coordinates:
         if grid.dims not in self._coordinates:
@@ -230,16 +239,15 @@ def _tile_shape(grid: Grid, target: Target, tile: int | None) -> tuple[int, int]
 
 
 def _producer(
-    nested: Nested, remapping: Remapping, patch: TargetPatch | None, leading: Sequence[int]
+    nested: Nested, remapped: Remapped | None, shape: tuple[int, int], leading: Sequence[int]
 ) -> tuple[Producer, int]:
-    """With the bytes that one of its chunks needs."""
-    target, names = remapping.target, nested.group.names
-    (down, along), (height, width) = target.factor, target.grid.shape
+    """For a target of that shape. With the bytes that one of its chunks needs."""
+    (down, along), (height, width), names = nested.factor, shape, nested.group.names
     tile_cells = math.prod(size + 2 * nested.halo for size in nested.tile)
     working = tile_cells * (700 + 150 * down * along)
     room = _CHUNK_CELLS // len(names) if nested.group.surfaces else _CHUNK_CELLS  # they share the air's many planes
-    if not target.nests:
-        remapped = Remapped(nested, remapping, patch)
+    if remapped:
+        target = remapped.remapping.target
         cells = (target.rows.stop - target.rows.start) * (target.columns.stop - target.columns.start) * down * along
         chunks = *leading_chunks(leading, room // cells), height, width
         each = 30 if share_axes(nested.grid, target.grid) else 90

@@ -35,6 +35,7 @@ def record_ground(
     ground: Ground,
     target: Target,
     patch: TargetPatch | None,
+    crop: tuple[slice, slice],
     grid: Grid,
     coordinates: Coordinates,
 ) -> tuple[list[str], list[Producer]]:
@@ -53,16 +54,22 @@ def record_ground(
     first = max(target.rows.start * target.factor[0], fine.real_rows.start), target.columns.start * target.factor[1]
     rows = height if patch else min(max(_CELLS_AT_ONCE // width, 1), height)
     return names, [
-        Producer((names[0],), (rows, width), partial(_real, names[0], ground, patch, fine, first)),
+        Producer((names[0],), (rows, width), partial(_real, names[0], ground, patch, crop, fine, first)),
         Producer(tuple(names[1:]), shape, partial(_model, names[1:], ground, spans)),
     ]
 
 
 def _real(
-    name: str, ground: Ground, patch: TargetPatch | None, fine: Grid, first: tuple[int, int], region: Region
+    name: str,
+    ground: Ground,
+    patch: TargetPatch | None,
+    crop: tuple[slice, slice],
+    fine: Grid,
+    first: tuple[int, int],
+    region: Region,
 ) -> Block:
     if patch:
-        return Block({name: patch.real[0]})
+        return Block({name: patch.real[0][crop]})
     cells = (np.arange(part.start, part.stop) + start for part, start in zip(region, first, strict=True))
     return Block({name: ground.terrain.metres_on(ground.fine, *fine.turned_indices(*cells))})
 

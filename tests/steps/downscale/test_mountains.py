@@ -6,7 +6,9 @@ import xarray as xr
 from scipy import ndimage
 
 import climdown
+from climdown.grids.detection import find_grids
 from climdown.physics import air
+from climdown.terrain.fields import Terrain
 from tests.samples import dataset, rms, weather
 
 FACTOR, ROWS, COLUMNS = 6, 14, 18
@@ -154,14 +156,14 @@ def test_check_verifies_true_height_from_the_two_files(files, target):
     assert "check failed for t2m" in files("check changed.nc --against in.nc", 1).err
 
 
-@pytest.mark.parametrize("target", ["--factor 6"])
+@pytest.mark.parametrize("target", ["--factor 6", "--resolution 0.07"])
 def test_a_box_is_the_uncut_run(files, target):
     model().to_netcdf("in.nc")
     for name, box in (("whole", ""), ("part", "--bbox 61 47 62.5 48")):
         files(f"downscale in.nc {target} --static dem.nc {box} -o {name}.nc")
     whole, part = xr.load_dataset("whole.nc").t2m, xr.load_dataset("part.nc").t2m
     assert part.size < whole.size / 5
-    np.testing.assert_allclose(part, whole.sel(lat=part.lat, lon=part.lon, method="nearest"), atol=0.05)
+    np.testing.assert_allclose(part, whole.sel(lat=part.lat, lon=part.lon, method="nearest"), atol=0.02)
 
 
 def test_a_box_across_the_seam_is_the_uncut_run(files):
@@ -199,3 +201,12 @@ def test_a_dem_with_a_hole_and_an_edge_fades_into_the_default_terrain(files):
 def test_refusals(options, words):
     with pytest.raises(climdown.InputError, match=words):
         refined(model(), **options)
+
+
+def test_a_large_factor_gives_what_a_smaller_one_does():
+    """The network then sees the terrain at a smaller factor than the field."""
+    given = dataset(LAT[:8], LON[:8] - 53, x=(weather((8, 8)) / 9, {}))
+    given["x"] += Terrain().on(find_grids(given)["x"])[0]
+    small, large = (climdown.downscale(given, factor).x for factor in (6, 18))
+    smooth = climdown.downscale(given, 6, terrain=False).x.values
+    assert rms(large.coarsen(lat=3, lon=3).mean().values - small.values) < 0.05 * rms(small.values - smooth)
