@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from climdown.physics import air
-from climdown.physics.lapse import STEEPEST, STRONGEST_INVERSION, Slopes, local_slopes
+from climdown.physics.lapse import STEEPEST, STRONGEST_INVERSION, Cells, Slopes, local_slopes
 from climdown.variables.physical import Physical
 
 Arrays = Mapping[str, np.ndarray]
@@ -71,21 +71,24 @@ class Surface:
     names: tuple[str, ...]
     snow_range: float = 1.0
 
-    def state(self, values: Arrays, height: np.ndarray, land: np.ndarray, coasts: bool = True) -> dict[str, np.ndarray]:
+    def state(
+        self, values: Arrays, height: np.ndarray, land: np.ndarray, coasts: bool = True, at: Cells | None = None
+    ) -> dict[str, np.ndarray]:
         """What `moved` needs to know, as planes of (..., rows, columns) with no gaps.
 
         `values` has all of `measures` in that shape and in their own units. `height` (m) and `land` (a fraction) are
-        the model's, and broadcast with them. A cell's state depends on `lapse.REACH` cells around it.
+        the model's, and broadcast with them. A cell's state depends on `lapse.REACH` cells around it. With `at`,
+        the planes hold those rows and columns alone.
         """
         si = {name: measure.to_si(np.asarray(values[name], "f4")) for name, measure in self.measures.items()}
         lapsing = [n for n in self._of(*TEMPERATURES) if n in self.names or (self._needs_air and n in self._air)]
-        slopes = {name: local_slopes(si[name], height, land, air.USUAL_LAPSE_RATE) for name in lapsing}
-        state = {}
+        slopes = {name: local_slopes(si[name], height, land, air.USUAL_LAPSE_RATE, at) for name in lapsing}
+        state, kept = {}, (..., *(at or ()))
         if self._needs_air:
             shape = next(iter(si.values())).shape
             standard = np.broadcast_to(288.15 + air.USUAL_LAPSE_RATE * height, shape).astype("f4")
             state[_AIR] = _mean([si[name] for name in self._air], standard)
-            usual = Slopes(np.full(shape, air.USUAL_LAPSE_RATE, "f4"), np.zeros(shape, "f4"))
+            usual = Slopes(np.full_like(standard[kept], air.USUAL_LAPSE_RATE), np.zeros_like(standard[kept]))
             own = [slopes[name] for name in self._air] or [usual]
             slopes[self._air_key] = own[0] if len(own) == 1 else Slopes(*np.mean(own, 0))
         if self._needs_air and self._needs_vapour:
@@ -97,7 +100,8 @@ class Surface:
             dew = [_dew_point(self.measures[n].physical, si[n], temperature, pressure) for n in self._humid]
             state[_DEW] = _mean(dew, air.dew_point(_USUAL_HUMIDITY * air.saturation_vapour_pressure(temperature)))
             alike = Slopes(_DEW_SHARE * lapse, _DEW_SHARE * coast)
-            slopes[_DEW] = local_slopes(np.mean(dew, 0), height, land, alike.lapse) if dew else alike
+            slopes[_DEW] = local_slopes(np.mean(dew, 0), height, land, alike.lapse, at) if dew else alike
+        state = {key: plane[kept] for key, plane in state.items()}
         for key in slopes.keys() & {*self.names, self._air_key, _DEW}:
             state[f"lapse {key}"] = slopes[key].lapse
             if coasts:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -22,30 +23,35 @@ _LEAST_NOISE = 0.02  # K
 _LEAST_RELIEF = 4.0  # m of `detail`; less tells nothing
 _LEAST_COAST = 0.01  # the same for land fraction
 
+Cells = tuple[slice, slice]
+
 
 class Slopes(NamedTuple):
     lapse: np.ndarray  # K per m of height
     coast: np.ndarray  # K from open water to land
 
 
-def local_slopes(temperature: np.ndarray, height: np.ndarray, land: np.ndarray, usual: float | np.ndarray) -> Slopes:
-    """Around each cell of (..., rows, columns), which may have gaps.
+def local_slopes(
+    temperature: np.ndarray, height: np.ndarray, land: np.ndarray, usual: float | np.ndarray, at: Cells | None = None
+) -> Slopes:
+    """Around each cell of (..., rows, columns), which may have gaps; or faster, in a small window, those `at` alone.
 
     The temperature's detail is regressed on that of `height` (m) and of `land` (a fraction), which broadcast with it,
     so that a coast is not taken for a slope. The lapse rate is drawn towards `usual` as far as it is uncertain, but a
     departure that the data leave no doubt of, such as an inversion, is kept.
     """
     valid = np.isfinite(temperature)
-    first = valid[:1] if valid.ndim > np.ndim(height) else valid
-    valid = first if (valid == first).all() else valid
-    t = detail(temperature)
+    whole, first = valid.all(), valid[:1] if valid.ndim > np.ndim(height) else valid
+    valid = first if whole or (valid == first).all() else valid
+    window_sum = _window_sum if at is None else partial(_window_sum_at, at)
+    t = _small_detail(temperature) if at is not None and whole else detail(temperature)
     h, c = (detail(np.where(valid, plane, np.nan)) for plane in (height, land))
-    cc = _window_sum(c * c) + _LEAST_COAST**2
-    ch, ct = _window_sum(c * h), _window_sum(c * t)
-    hh = np.maximum(_window_sum(h * h) - ch * ch / cc, 1e-6)
-    ht = _window_sum(h * t) - ch * ct / cc
-    noise = np.maximum(_window_sum(t * t) - ct * ct / cc - ht * ht / hh, 0) + _LEAST_NOISE**2
-    noise /= np.maximum(_SAMPLES * _window_sum(valid.astype("f4")) ** 3, 1e-3)  # a few cells may fit by chance
+    cc = window_sum(c * c) + _LEAST_COAST**2
+    ch, ct = window_sum(c * h), window_sum(c * t)
+    hh = np.maximum(window_sum(h * h) - ch * ch / cc, 1e-6)
+    ht = window_sum(h * t) - ch * ct / cc
+    noise = np.maximum(window_sum(t * t) - ct * ct / cc - ht * ht / hh, 0) + _LEAST_NOISE**2
+    noise /= np.maximum(_SAMPLES * window_sum(valid.astype("f4")) ** 3, 1e-3)  # a few cells may fit by chance
 
     departure, doubt = ht / hh - usual, noise / hh
     spread = _USUAL_SPREAD**2 + np.maximum(departure * departure - _CLEAR * doubt, 0) / 4
@@ -77,3 +83,29 @@ def _window_sum(field: np.ndarray) -> np.ndarray:
     for axis in (-2, -1):
         field = ndimage.correlate1d(field, gaussian_taps(_WINDOW), axis, mode="constant")
     return field
+
+
+def _window_sum_at(cells: Cells, field: np.ndarray) -> np.ndarray:
+    down, along = (_matrices(size)[0][part] for size, part in zip(field.shape[-2:], cells, strict=True))
+    return np.asarray(down @ _along_rows(field, along))
+
+
+def _small_detail(field: np.ndarray) -> np.ndarray:
+    """`detail` of a field with no gaps, as matrix products."""
+    (_, smooth, bend), (_, along_smooth, along_bend) = map(_matrices, field.shape[-2:])
+    result = bend @ _along_rows(field, along_smooth)
+    result += smooth @ _along_rows(field, along_bend)
+    return np.asarray(result)
+
+
+def _along_rows(field: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    return np.asarray(field.reshape(-1, field.shape[-1]) @ matrix.T).reshape(*field.shape[:-1], -1)
+
+
+@cache
+def _matrices(size: int) -> list[np.ndarray]:
+    """Along an axis: the Gaussian window, the smoothing in `detail`, and `detail` itself."""
+    cells = np.eye(size)
+    smooth = cells + (np.eye(size, k=1) + np.eye(size, k=-1)) / 3
+    window = ndimage.correlate1d(cells, gaussian_taps(_WINDOW), 0, mode="constant")
+    return [np.asarray(own, "f4") for own in (window, smooth, detail(cells[:, None])[:, 0].T)]

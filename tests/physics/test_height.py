@@ -41,7 +41,7 @@ def test_a_warm_sea_is_not_taken_for_a_steep_rate():
     land = (np.arange(SHAPE[1]) > 10) * LAND
     found = local_slopes((280 - 0.004 * HEIGHT * land - 5 * land)[None], HEIGHT * land, land, air.USUAL_LAPSE_RATE)
     np.testing.assert_allclose(found.lapse[0, :, 10:13], -0.004, atol=3e-4)
-    np.testing.assert_allclose(found.coast[0, :, 10:13], -5, atol=0.7)
+    np.testing.assert_allclose(found.coast[0, 2:-2, 10:13], -5, atol=0.5)
 
 
 def test_pressure_follows_the_standard_atmosphere_and_gives_its_height_back():
@@ -85,3 +85,12 @@ def test_an_inversion_has_a_top():
     ]
     np.testing.assert_allclose(warming[0], 4, atol=0.05)
     np.testing.assert_allclose(warming[1], 10, atol=0.05)
+
+
+@pytest.mark.parametrize("gap", [0, np.nan])
+def test_the_slopes_at_some_cells_are_those_of_the_whole_window(gap):
+    temperature = (280 - 0.005 * HEIGHT + np.random.default_rng(0).normal(0, 0.3, (2, *HEIGHT.shape))).astype("f4")
+    temperature[:, 3, 4] += gap
+    cells = slice(2, 7), slice(0, 5)
+    whole, some = (local_slopes(temperature, HEIGHT, LAND, air.USUAL_LAPSE_RATE, at) for at in (None, cells))
+    np.testing.assert_allclose(some.lapse, whole.lapse[:, *cells], atol=1e-6)
