@@ -84,7 +84,7 @@ def adjust(
     )
     if report is not None:
         require_writable(Path(report), input_paths(step.files()) if step.files() else [], overwrite=True)
-    return apply_lazily(step, _noting_chunks(ds), selection_of(kinds))
+    return apply_lazily(step, ds, selection_of(kinds))
 
 
 class _AuditedAtOnce(Adjust):
@@ -99,16 +99,3 @@ class _AuditedAtOnce(Adjust):
 
 def _sources(name: str, sources: Any) -> list[xr.Dataset | str | Path]:
     return [source_of(name, source) for source in (sources if isinstance(sources, list | tuple) else [sources])]
-
-
-def _noting_chunks(ds: Data) -> Data:
-    """The step sees a dask input only as something to read from, and must know what a read costs."""
-    if not isinstance(ds, xr.Dataset | xr.DataArray):
-        return ds
-    ds = ds.copy(deep=False)
-    for variable in [ds.variable] if isinstance(ds, xr.DataArray) else ds.data_vars.variables.values():
-        if variable.chunks:
-            variable.encoding = variable.encoding | {
-                "preferred_chunks": {d: max(c) for d, c in variable.chunksizes.items()}
-            }
-    return ds
