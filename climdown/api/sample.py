@@ -34,6 +34,7 @@ def sample(
     static: Source | Sequence[Source] | None = None,
     terrain: bool = True,
     max_distance: str | None = None,
+    deaccumulate: bool = False,
     kinds: Kinds | None = None,
     device: str = "auto",
 ) -> Data:
@@ -52,7 +53,7 @@ def sample(
         The path of a GeoJSON, GeoPackage or shapefile, or a GeoDataFrame.
     id
         The field that names each polygon.
-    model, source_terrain, static, terrain, device
+    model, source_terrain, static, terrain, deaccumulate, device
         As in `climdown.downscale`.
     max_distance
         How far a site in a missing cell may be from a valid one's centre, like ``"30km"``; by default 1.5 cells.
@@ -85,9 +86,10 @@ def sample(
         static=static_of(static),
         terrain=terrain,
         max_distance=None if max_distance is None else str(max_distance),
+        deaccumulate=bool(deaccumulate),
         device=str(device),
     )
-    result = apply_lazily(step, _with_true_chunks(ds), selection_of(kinds))
+    result = apply_lazily(step, ds, selection_of(kinds))
     ids = next(own for own in result.coords.values() if own.attrs.get("cf_role") == "timeseries_id")
     return result.assign_coords({ids.dims[0]: ids.values})
 
@@ -122,14 +124,3 @@ def _areas(polygons: Any, id_field: str | None) -> str | Areas:
     table = polygons.reset_index(drop=polygons.index.name is None)
     fields = {str(name): list(table[name]) for name in table if name != polygons.geometry.name}
     return areas_of(list(polygons.geometry), fields, getattr(polygons, "crs", None), id_field, "polygons")
-
-
-def _with_true_chunks(ds: Data) -> Data:
-    """Saying how dask holds each variable, which may not be how its file did."""
-    if not isinstance(ds, xr.Dataset | xr.DataArray):
-        return ds
-    ds = ds.copy(deep=False)
-    for variable in ds.variables.values() if isinstance(ds, xr.Dataset) else [ds.variable]:
-        if variable.chunks:
-            variable.encoding["preferred_chunks"] = {dim: max(own) for dim, own in variable.chunksizes.items()}
-    return ds

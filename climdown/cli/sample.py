@@ -6,7 +6,7 @@ from typer import Context, Option
 
 from climdown.cli import options as o
 from climdown.cli import terminal
-from climdown.cli.downscale import SourceTerrain
+from climdown.cli.downscale import Deaccumulate, SourceTerrain
 from climdown.engine.workers import tune_process
 
 Points = Annotated[
@@ -48,6 +48,7 @@ def sample(
     static: o.Static = None,
     no_terrain: o.NoTerrain = False,
     max_distance: MaxDistance = None,
+    deaccumulate: Deaccumulate = False,
     variables: o.Variables = None,
     period: o.Period = None,
     missing: o.Missing = None,
@@ -84,6 +85,7 @@ def sample(
         static=static or (),
         terrain=not no_terrain,
         max_distance=max_distance,
+        deaccumulate=deaccumulate,
         device=device,
     )
     selection = o.selection(variables, None, period, missing, kinds)

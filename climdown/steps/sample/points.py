@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 _POINTS_ACROSS = 24  # a polygon, which gives its mean height to a few metres
 _FINEST_SPLIT = 256
+_REGION = 15  # degrees
 _LONGEST_SIDE = 96  # of a patch, in cells
 
 
@@ -77,10 +78,17 @@ def ground_at(sites: Sites, terrain: Terrain | None) -> tuple[np.ndarray, np.nda
     """Each site's own elevation in metres or else the terrain's, and the share of land there."""
     if terrain is None:
         return sites.elevation, np.full(len(sites.ids), np.nan)
-    spots = _Spots(Axis.of_indices(ROW, len(sites.ids)), Axis.of_indices(COLUMN, 1), Listed(sites.lat, sites.lon))
-    unknown = np.isnan(sites.elevation)
-    height = np.where(unknown, terrain.metres_on(spots)[:, 0], sites.elevation) if unknown.any() else sites.elevation
-    return height, terrain.land_on(spots)[:, 0]
+    height, land = sites.elevation.copy(), np.empty(len(sites.ids))
+    regions = sites.lat // _REGION * 360 + (sites.lon + 180) % 360 // _REGION
+    for region in np.unique(regions):  # the maps are prepared over the box round the places
+        (own,) = np.nonzero(regions == region)
+        spots = _Spots(
+            Axis.of_indices(ROW, len(own)), Axis.of_indices(COLUMN, 1), Listed(sites.lat[own], sites.lon[own])
+        )
+        land[own] = terrain.land_on(spots)[:, 0]
+        if np.isnan(height[own]).any():
+            height[own] = np.where(np.isnan(height[own]), terrain.metres_on(spots)[:, 0], height[own])
+    return height, land
 
 
 def site_points(sites: Sites, height: np.ndarray, land: np.ndarray, grid: Grid) -> Points:
@@ -120,7 +128,9 @@ def polygon_points(shapes: Sequence[shapely.Geometry], grid: Grid, factor: int, 
     for place, shape in enumerate(shapes):
         area, own = area_of(shape), factor
         while terrain and own < _FINEST_SPLIT:
-            if grid.spacing[0] / own <= max(math.sqrt(area) / _POINTS_ACROSS, terrain.spacing / 2):
+            if grid.spacing[0] / own <= max(
+                math.sqrt(area) / _POINTS_ACROSS, terrain.spacing / (2 if terrain.height else 8)
+            ):
                 break
             own *= 2
         rows, columns, areas, shares = coverage.of(shape, own)

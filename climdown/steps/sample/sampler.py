@@ -16,6 +16,7 @@ from climdown.grids.grid import Grid
 from climdown.grids.tiles import Span
 from climdown.physics import lapse
 from climdown.physics.height import HUMIDITIES, PRESSURE, TEMPERATURES, Surface
+from climdown.steps.downscale.ground import within
 from climdown.steps.downscale.groups import Group
 from climdown.steps.downscale.operators import Operator, wrapped
 from climdown.steps.orography import Orography
@@ -180,16 +181,16 @@ class Sampler:
         gaps: Gaps | None,
     ) -> dict[str, np.ndarray]:
         """From the model's ground to the points' own; with the PRESSURE there, if saturation needs it."""
-        points, (height, land) = stencil.patch.points, box.window(box.ground, stencil.patch)
-
-        def at_points(plane: np.ndarray) -> np.ndarray:
-            return stencil.borrowed(stencil.spline(plane, gaps), plane, gaps and gaps.none_empty())
-
+        patch, inner, ground = stencil.patch, stencil.inner, box.window(box.ground, stencil.patch)
         warm = (name for name in surface.names if surface.measures[name].physical in (*TEMPERATURES, *HUMIDITIES))
         coasts = not any(name in self.operators for name in warm)  # else the model has seen to them
-        state = {key: at_points(plane) for key, plane in surface.state(windows, height, land, coasts).items()}
+        cells = within(inner.patch.rows, patch.rows), within(inner.patch.columns, patch.columns)
+        near = gaps and inner.gaps(windows[surface.names[0]][:, *cells])
+        planes = surface.state(windows, ground[0], ground[1], coasts, cells)
+        state = {key: inner.beside(plane, near) for key, plane in planes.items()}
         rise, inland = (
-            (real - at_points(own[None])).astype("f4") for real, own in ((points.height, height), (points.land, land))
+            (real - stencil.beside(own[None], gaps)).astype("f4")
+            for real, own in zip((patch.points.height, patch.points.land), ground, strict=True)
         )
         moved = surface.moved(values, state, rise, inland if coasts else None)
         moved = {name: self._bounded(name, own, stencil, windows[name]) for name, own in moved.items()}

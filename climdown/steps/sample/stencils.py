@@ -10,10 +10,13 @@ import numpy as np
 from climdown.grids.grid import EARTH_RADIUS, Grid, shares, unit_vectors
 from climdown.models.splines import SPLINE_REACH, spline_taps
 from climdown.steps.downscale import operators
+from climdown.steps.downscale.ground import narrowed
 from climdown.steps.downscale.operators import Operator, Tile
 from climdown.steps.sample.points import Patch
 from climdown.variables.quantity import Kind, Quantity
 
+_SMOOTH_HALO = 3  # cells; the spline's weights fall to a quarter with each
+_FEW_POINTS = 16
 _PARTS_AT_ONCE = 1 << 21
 
 
@@ -29,10 +32,6 @@ class Gaps:
     fills: np.ndarray
     donors: np.ndarray
     empty: np.ndarray
-
-    def none_empty(self) -> Gaps:
-        """For what is known in the gaps too, such as the ground's height."""
-        return replace(self, empty=np.zeros_like(self.empty))
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +50,18 @@ class Stencil:
         """The cell that each point lies in."""
         points, rows, columns = self.patch.points, self.patch.rows, self.patch.columns
         return (points.rows - rows.first) * (columns.last - columns.first) + points.columns - columns.first
+
+    @cached_property
+    def inner(self) -> Stencil:
+        """On the part of the window that is enough for a smooth field, and for the points' neighbours."""
+        patch = self.patch
+        reached = (self._distances <= self.reach).any(0) if self.reach else np.zeros(0, bool)
+        places = np.divmod(np.flatnonzero(reached), patch.columns.last - patch.columns.first)
+        rows, columns = (
+            narrowed(span, int(np.max([*(span.core.start - own), *(own - span.core.stop + 1), _SMOOTH_HALO])))
+            for span, own in zip((patch.rows, patch.columns), places, strict=True)
+        )
+        return replace(self, patch=Patch(patch.points, rows, columns))
 
     def gaps(self, field: np.ndarray) -> Gaps | None:
         """None if it has none."""
@@ -85,6 +96,8 @@ class Stencil:
         """The mean of the spline over each point's part, with the field's `gaps` filled from their neighbours."""
         if gaps is not None:
             field = _taken(field, gaps.fills[gaps.pattern]).reshape(-1, *field.shape[1:])
+        if len(self.cells) <= _FEW_POINTS:
+            return np.asarray(field.reshape(len(field), -1) @ self._weights)
         (down, along), (nodes, weights) = self._filters, self._nodes
         level = field[:, :1, :1]  # smaller numbers keep more of float32's digits
         rows = ((field - level).reshape(-1, field.shape[2]) @ along.T).reshape(len(field), field.shape[1], -1)
@@ -115,6 +128,10 @@ class Stencil:
         donors = gaps.donors[gaps.pattern]
         return np.where(gaps.empty[gaps.pattern], np.nan, np.where(donors < 0, values, _taken(field, donors)))
 
+    def beside(self, plane: np.ndarray, gaps: Gaps | None) -> np.ndarray:
+        """What goes with a field that has those gaps, such as the ground's height, where the field is taken from."""
+        return self.borrowed(self.spline(plane, gaps), plane, gaps and replace(gaps, empty=np.zeros_like(gaps.empty)))
+
     @cached_property
     def _distances(self) -> np.ndarray:
         """(points, cells), in metres."""
@@ -135,6 +152,13 @@ class Stencil:
             for span in (self.patch.rows, self.patch.columns)
         )
         return rows, columns
+
+    @cached_property
+    def _weights(self) -> np.ndarray:
+        """(cells, points): all of `spline` as one matrix."""
+        nodes, weights = self._nodes
+        down, along = (own[i] for own, i in zip(self._filters, np.divmod(nodes, len(self._filters[1])), strict=True))
+        return np.asarray(np.einsum("np,npi,npj->ijp", weights, down, along).reshape(-1, len(self.cells)))
 
     @cached_property
     def _nodes(self) -> tuple[np.ndarray, np.ndarray]:

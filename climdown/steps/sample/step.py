@@ -18,6 +18,7 @@ from climdown.errors import InputError
 from climdown.grids.grid import Grid
 from climdown.io.sites import Sites, read_sites, site_at
 from climdown.io.static import Static, check_terrain_options, static_label
+from climdown.steps.accumulation import by_increments
 from climdown.steps.downscale.caching import TileCache
 from climdown.steps.downscale.ground import Ground
 from climdown.steps.downscale.groups import find_groups
@@ -56,6 +57,7 @@ class Sample(Step):
     static: Sequence[Static] = ()
     terrain: bool = True
     max_distance: str | None = None
+    deaccumulate: bool = False
     device: str = "auto"
 
     name: ClassVar[str] = "sample"
@@ -72,6 +74,9 @@ class Sample(Step):
         )
 
     def plan(self, data: Described) -> Plan:
+        return by_increments(self._plan, data, self.deaccumulate)
+
+    def _plan(self, data: Described) -> Plan:
         methods = Methods(self.model, self.static, self.terrain, self.source_terrain, self.terrain, self.device)
         grids = list(dict.fromkeys(field.grid for field in data.fields.values()))
         for grid in grids:
