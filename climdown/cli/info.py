@@ -135,6 +135,8 @@ def _span(sampling: Sampling, axis: TimeAxis) -> str:
         return "no time"
     length = " to ".join(dict.fromkeys(format_duration(round(size)) for size in (lengths.min(), lengths.max())))
     if sampling.accumulates:
+        if sampling.resets:
+            return f"{length} since the last 00 UTC"
         restarts = int((~sampling.continues[1:]).sum())
         return f"{length} since " + (f"one of {restarts + 1} starts" if restarts else "the start")
     place = "before" if sampling.stamped_at_end else "after" if (starts == axis.seconds).all() else "around"

@@ -87,8 +87,11 @@ def _note_range(handle: int, ranges: Ranges) -> None:
     get = partial(eccodes.codes_get, handle)
     if (step_type := get("stepType")) not in ("accum", "avg", "max", "min"):
         return
-    eccodes.codes_set(handle, "stepUnits", "s")
-    start, end = get("startStep", int), get("endStep", int)
+    try:
+        eccodes.codes_set(handle, "stepUnits", "s")
+        start, end = get("startStep", int), get("endStep", int)
+    except eccodes.CodesInternalError:  # steps of months or years have no length in seconds
+        return
     if step_type == "accum" and _has(handle, "marsClass") and get("marsClass") == "l5":
         start = 0  # ERA5-Land labels each message with one hour, and accumulates from the forecast's start
     key = get("paramId"), step_type, get("typeOfLevel"), get("dataDate"), get("dataTime"), end

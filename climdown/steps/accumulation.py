@@ -14,15 +14,16 @@ import xarray as xr
 
 from climdown.arrays import Region, derived, load
 from climdown.dataset import Described, Field
-from climdown.engine.plan import Block, Plan, Producer
+from climdown.engine.plan import Block, Needs, Plan, Producer
 from climdown.steps.covering import Covering, report_doubts, restated, stated
 from climdown.variables.calendars import DAY, HOUR
 from climdown.variables.cell_methods import with_timing
 from climdown.variables.conservation import Residual
 from climdown.variables.producers import LENGTH, interval_lengths
-from climdown.variables.quantity import Family, Kind, Timing
+from climdown.variables.quantity import Family, Kind, Quantity, Timing
 
 _LONGEST_OPENING = 31 * DAY  # a first total over more is a long simulation's past, and no amount of this period
+_STAYING = "the share of {} that stays"
 _ROOM = 256 << 20  # bytes of totals that are kept in memory between chunks
 
 
@@ -61,38 +62,52 @@ def by_increments(planned: Callable[[Described], Plan], data: Described, deaccum
     if any(map(_summed, totals.fields.values())):
         whole = totals.cut_in_time().select(bbox=None)
         fields = {name: _as_stored(field, whole) for name, field in whole.fields.items() if _summed(field)}
-        known = {name: field.quantity for name, field in whole.fields.items()}
-        increments = replace(whole, source=whole.source.assign(_increments(fields)), known=known)
-        plan = _added_up(planned(increments.select(bbox=data.selection.bbox)), fields, whole.source)
+        plan = _added_up(planned(_increments(whole, fields).select(bbox=data.selection.bbox)), fields, whole.source)
     else:
         plan = planned(totals)
     options = {**plan.options, "selection": data.selection.recorded()}
     return replace(plan, options=options | ({"deaccumulate": True} if deaccumulate else {}))
 
 
-def _increments(fields: Mapping[str, Field]) -> dict[str, xr.Variable]:
-    variables = {}
+def _increments(data: Described, fields: Mapping[str, Field]) -> Described:
+    """With what each step adds in place of those fields.
+
+    Packing makes totals of rain fall a little. Taken evenly off a cell's parts, that would leave the dry ones below
+    zero. So each such total gets a companion, the share of it that stays, which is copied to the parts as a class is.
+    """
+    variables, shares = {}, {}
     for name, field in fields.items():
         assert field.time is not None
-        variables[name] = variable = derived(field.variable, partial(_own_part, field, True), dtype="f8")
+        variables[name] = variable = derived(field.variable, partial(_added, field), dtype="f8")
+        if field.quantity.lower == 0:
+            shares[_STAYING.format(name)] = share = derived(field.variable, partial(_staying, field), dtype="f8")
+            share.attrs = {key: share.attrs[key] for key in ("coordinates", "grid_mapping") if key in share.attrs}
         if LENGTH in variable.attrs:
             dim, hours = field.time.dim, np.diff(field.sampling.own_intervals)[:, 0] / HOUR
             methods = str(variable.attrs.get("cell_methods", ""))
             variable.attrs["cell_methods"] = with_timing(methods, dim, [dim], _own_timing(field))
             variables[variable.attrs[LENGTH]] = interval_lengths(name, dim, hours)
-    return variables
+    known = {name: field.quantity for name, field in data.fields.items()} | dict.fromkeys(
+        shares, Quantity(Kind.CATEGORY)
+    )
+    selected = data.selection.variables and [*data.selection.variables, *shares]
+    return replace(data, source=data.source.assign(variables | shares), known=known).select(variables=selected)
 
 
 def _added_up(plan: Plan, fields: Mapping[str, Field], source: xr.Dataset) -> Plan:
-    template, producers = plan.template.copy(), []
+    companions = {_STAYING.format(name): name for name in fields}
+    shares = {companions[p.names[0]]: p for p in plan.producers if p.names[0] in companions}
+    template, producers = plan.template.drop_vars(companions, errors="ignore").copy(), []
     for name in fields.keys() & template.variables.keys():
         attrs, given = template.variables[name].attrs, fields[name].variable.attrs
         attrs.pop("cell_methods", None)
         attrs |= {key: given[key] for key in ("cell_methods",) if key in given}
     lengths = [field.variable.attrs[LENGTH] for field in fields.values() if LENGTH in field.variable.attrs]
-    for producer in plan.producers:
-        own = {name: fields[name] for name in producer.names if name in fields}
-        producers.append(replace(producer, compute=_Totals(producer, own)) if own else producer)
+    for producer in (producer for producer in plan.producers if producer.names[0] not in companions):
+        if own := {name: fields[name] for name in producer.names if name in fields}:
+            totals = _Totals(producer, own, {name: shares[name] for name in own if name in shares}, not plan.masked)
+            producer = replace(producer, compute=totals, needs=producer.needs and totals.needs)
+        producers.append(producer)
     return replace(plan, template=template.assign({n: source.variables[n] for n in lengths}), producers=producers)
 
 
@@ -103,7 +118,7 @@ def _as_stored(field: Field, data: Described) -> Field:
 
 
 def _summed(field: Field) -> bool:
-    return _accumulates(field) and bool(field.sampling.weights[:, 0].any())
+    return _accumulates(field) and field.quantity.upper == np.inf and bool(field.sampling.weights[:, 0].any())
 
 
 def _accumulates(field: Field) -> bool:
@@ -115,20 +130,30 @@ def _own_timing(field: Field) -> Timing:
     return Timing.SUM if field.sampling.timing is Timing.RUNNING_TOTAL else field.sampling.timing
 
 
-def _own_part(field: Field, from_gaps: bool, region: Region) -> np.ndarray:
-    """What each step adds. With `from_gaps`, a value after a missing one counts in full."""
+def _with_past(field: Field, region: Region) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each step's value, the part of it that the step before explains, and the weight of the step's own interval."""
     steps = np.arange(len(field.variable))[region[0]]
-    if not len(steps):
-        return load(field.variable[region])
-    first = max(int(steps[0]) - 1, 0)
-    values = load(field.variable[(slice(first, steps[-1] + 1), *region[1:])]).astype("f8")
-    earlier, own = field.sampling.weights[steps].T.reshape(2, -1, *[1] * (values.ndim - 1))
-    before = np.where(earlier > 0, values[np.maximum(steps - 1, first) - first], 0)
-    return np.asarray((values[steps - first] - earlier * (np.nan_to_num(before) if from_gaps else before)) / own)
+    first, last = max(steps.min(initial=len(field.variable)) - 1, 0), steps.max(initial=0)
+    values = load(field.variable[(slice(first, last + 1), *region[1:])]).astype("f8")
+    earlier, own = field.sampling.weights[steps].T.reshape(2, len(steps), *[1] * (values.ndim - 1))
+    return values[steps - first], np.where(earlier > 0, earlier * values[np.maximum(steps - 1, first) - first], 0), own
+
+
+def _added(field: Field, region: Region) -> np.ndarray:
+    """A value after a missing one counts in full."""
+    values, past, own = _with_past(field, region)
+    added = (values - np.nan_to_num(past)) / own
+    return np.where((added < 0) & (past > 0) & (field.quantity.lower == 0), 0, added)
+
+
+def _staying(field: Field, region: Region) -> np.ndarray:
+    values, past, _ = _with_past(field, region)
+    return np.divide(values, past, out=np.ones_like(values), where=(values < past) & (past > 0))
 
 
 def _amounts(field: Field, openings: np.ndarray, region: Region) -> np.ndarray:
-    values, quantity = _own_part(field, False, region), field.quantity
+    (totals, past, own), quantity = _with_past(field, region), field.quantity
+    values = (totals - past) / own
     for step in np.nonzero(openings[region[0]])[0]:  # no time has passed, or it is not known how much
         if field.sampling.timing is Timing.RUNNING_TOTAL:
             values[step] = np.where(values[step] == 0, 0, np.nan)
@@ -146,15 +171,26 @@ class _Carried:
 
 
 class _Totals:
-    """Adds up chunks along time. Each goes on from the one before, which is made again if this process has not."""
+    """Adds up chunks along time. Each goes on from the one before, which is made again if this process has not.
 
-    def __init__(self, producer: Producer, fields: Mapping[str, Field]) -> None:
-        self.producer, self.fields = producer, fields
+    `shares` make each total's share that stays. Where the target `nests`, taking that keeps each cell's mean exactly.
+    """
+
+    def __init__(
+        self, producer: Producer, fields: Mapping[str, Field], shares: Mapping[str, Producer], nests: bool
+    ) -> None:
+        self.producer, self.fields, self.shares, self.nests = producer, fields, shares, nests
         self._ends: dict[tuple[int, ...], Future[_Carried | None]] = {}
         self._lock, self._bytes = threading.Lock(), 0
 
-    def __reduce__(self) -> tuple[type, tuple[Producer, Mapping[str, Field]]]:
-        return type(self), (self.producer, self.fields)
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        return type(self), (self.producer, self.fields, self.shares, self.nests)
+
+    def needs(self, region: Region) -> Needs:
+        """What the increments need, and the step before."""
+        assert self.producer.needs is not None
+        needs, steps = dict(self.producer.needs(region)), slice(max(region[0].start - 1, 0), region[0].stop)
+        return needs | {name: {**needs[name], field.variable.dims[0]: steps} for name, field in self.fields.items()}
 
     def __call__(self, region: Region) -> Block:
         end: Future[_Carried | None] = Future()
@@ -163,7 +199,7 @@ class _Totals:
         carried = None
         try:
             block = self.producer.compute(region)
-            block, carried = self._added(block, region, self._before(region))
+            block, carried = self._summed(block, region, self._before(region))
         finally:
             end.set_result(carried and self._kept(carried, region))
         return block
@@ -176,19 +212,23 @@ class _Totals:
             start -= length
         for first in range(start, region[0].start, length):
             earlier = slice(first, first + length), *region[1:]
-            carried = self._added(self.producer.compute(earlier), earlier, carried)[1]
+            carried = self._summed(self.producer.compute(earlier), earlier, carried)[1]
         return carried
 
-    def _added(self, block: Block, region: Region, carried: _Carried | None) -> tuple[Block, _Carried]:
+    def _summed(self, block: Block, region: Region, carried: _Carried | None) -> tuple[Block, _Carried]:
         values, residual, totals, errors = dict(block.values), dict(block.residual), {}, {}
         for name, field in self.fields.items():
             part = residual.get(name, Residual())
             total = carried.values[name] if carried else np.zeros(())
             error, worst = carried.errors[name] if carried else np.zeros(2), np.zeros(2)
             values[name] = np.empty_like(block.values[name])
+            shares = self.shares[name].compute(region).values[_STAYING.format(name)] if name in self.shares else None
             for step, (earlier, own) in enumerate(field.sampling.weights[region[0]]):
-                total = earlier * np.nan_to_num(total) + own * block.values[name][step].astype("f8")
+                past = earlier * np.nan_to_num(total)
+                lost = np.nan_to_num(past * (0 if shares is None else 1 - shares[step]))
+                total = past - lost + own * block.values[name][step].astype("f8")
                 error = earlier * error + own * np.array([part.largest, part.mean])
+                error += 0 if self.nests else np.array([np.abs(lost).max(), np.abs(lost).mean()])
                 values[name][step], worst = total, np.maximum(worst, error)
             totals[name], errors[name] = total, error
             size = float(np.nanmax(np.abs(values[name]), initial=0))

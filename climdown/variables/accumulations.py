@@ -108,7 +108,9 @@ class Amounts:
         rises, falls = changes
         allowed = _SIGNED_FALLS if self.signed or self.weighed else _FALLS
         never = np.full(len(self.stamps), np.nan)
-        for starts in (never, *candidates):
+        restarts = [np.diff(starts[steps]) > 0 for starts in candidates]
+        seen = [own for own, at in zip(candidates, restarts, strict=True) if falls[at].sum() > 3 * rises[at].sum()]
+        for starts in (*seen[:1], never, *candidates) if allowed > _FALLS else (never, *candidates):
             kept = ~(np.diff(starts[steps]) > 0)
             enough = kept.sum() >= min(least, 2) and (least <= 2 or (rises[kept] > 0).sum() >= least)
             if enough and rises[kept].sum() >= _FEWEST_CHANGES and falls[kept].sum() <= allowed * rises[kept].sum():

@@ -55,7 +55,8 @@ def cadence_of(axis: TimeAxis) -> Cadence:
         if np.isin(days // 1 + 1, firsts).all() and abs(gap - _MONTH / len(firsts)) < 2.5 * DAY:
             return Cadence(gap, unit)
     count = round(gap / _MONTH)
-    if count and abs(gap - count * _MONTH) <= (2.5 + count / 4) * DAY and np.diff(months).all() and np.ptp(days) <= 4:
+    whole = count and np.diff(months).all() and not (np.diff(months) % count).any() and np.ptp(days) <= 4
+    if whole and abs(gap - count * _MONTH) <= (2.5 + count / 4) * DAY:
         return Cadence(gap, Unit.MONTH, count)
     return Cadence(gap)
 

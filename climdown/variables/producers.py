@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from climdown.errors import InputError
-from climdown.variables.calendars import DAY, TimeUnits, unit_seconds
+from climdown.variables.calendars import DAY, HOUR, TimeUnits, unit_seconds
 from climdown.variables.quantity import Timing
 from climdown.variables.timeaxis import TimeAxis
 
@@ -29,9 +29,11 @@ _WRF_TOTALS = r"RAIN(N?C|SH)|(SNOW|GRAUPEL|HAIL)NC|(SF|UD)ROFF|AC(SNO[MW]|HFX|LH
 _WRF_SUMS = r"(PREC|SNOW)_ACC_N?C"
 _STEP_TYPES = {"accum": Timing.SUM, "avg": Timing.MEAN, "max": Timing.MAXIMUM, "min": Timing.MINIMUM}
 _SEASONAL = {"fcmean": Timing.MEAN, "fcmax": Timing.MAXIMUM, "fcmin": Timing.MINIMUM}
-_OPERATIONS = {  # XIOS's and IOIPSL's `online_operation`, and NOAA PSL's `statistic`
+_OPERATION = ("online_operation", "statistic", "Grib_Statistical_Interval_Type")  # of XIOS, NOAA PSL and THREDDS
+_OPERATIONS = {
     r"inst|individual": Timing.INSTANT,
     r"ave|(long term )?mean": Timing.MEAN,
+    r"accum": Timing.SUM,
     r"(t_)?max": Timing.MAXIMUM,
     r"(t_)?min": Timing.MINIMUM,
 }
@@ -64,6 +66,7 @@ class Origin:
     peers: Mapping[str, xr.Variable] = field(default_factory=dict)
     degrees: float | None = None
     frequency: str = ""
+    centre: str = ""  # GRIB's
     snapshots: bool = False  # from a source that has no daily means: WRF, or GRIB by way of grib_to_netcdf
     download: bool = False
     aggregated: bool = False
@@ -87,6 +90,7 @@ class Origin:
             peers,
             degrees,
             str(ds.attrs.get("frequency", "")).lower(),
+            str(ds.attrs.get("GRIB_centre", "")),
             "grib_to_netcdf" in history or "SIMULATION_START_DATE" in ds.attrs or axis.name in ("XTIME", "Times"),
             ds.attrs.get("GRIB_centre") == "ecmf" and "expver" in along and along["expver"].ndim == 1,
             bool(reduced) or "time_shift" in ds.variables[axis.name].attrs,
@@ -94,6 +98,13 @@ class Origin:
             ds.attrs.get("climdown_operation") == "downscale"
             and '"revision"' not in ds.attrs.get("climdown_options", ""),
         )
+
+    def averaged_since(self, stamps: np.ndarray) -> np.ndarray | None:
+        """When a forecast's means begin: NCEP's every six hours, and DWD's once. None for other centres."""
+        if self.references is None or self.centre not in ("kwbc", "edzw"):
+            return None
+        buckets = (np.ceil((stamps - self.references) / (6 * HOUR)) - 1).clip(0)
+        return self.references + (6 * HOUR * buckets if self.centre == "kwbc" else 0)
 
     def has_grid_of(self, degrees: float) -> bool:
         """ERA5 comes on cells of 0.25 degrees, and ERA5-Land on 0.1."""
@@ -130,7 +141,7 @@ def is_ecmwf_sum(name: str, variable: xr.Variable) -> bool:
 def by_attributes(variable: xr.Variable) -> Timing | None:
     """By GRIB's step type, unless that is `instant`, and by the attributes that some models and archives write."""
     step_type = str(variable.attrs.get("GRIB_stepType", ""))
-    operation = str(variable.attrs.get("online_operation", variable.attrs.get("statistic", ""))).lower()
+    operation = next((str(variable.attrs[key]).lower() for key in _OPERATION if key in variable.attrs), "")
     return (
         _SEASONAL.get(str(variable.attrs.get("GRIB_dataType")))
         or next((timing for start, timing in _STEP_TYPES.items() if step_type.startswith(start)), None)

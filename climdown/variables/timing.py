@@ -121,7 +121,8 @@ class _Evidence:
             found = replace(found, timing=Timing.MEAN, daily=None) if covers else Sampling(Timing.INSTANT)
         if found.timing is Timing.INSTANT:
             return found
-        found = self._as_stated(found) or self._as_accumulated(found) or self._as_stamped(found)
+        known = self._as_stated(found) or self._as_accumulated(found) or self._as_produced(found)
+        found = known or self._as_stamped(found)
         if found.intervals is None:
             return found
         lengths = np.diff(found.intervals)
@@ -196,6 +197,8 @@ class _Evidence:
             evidence = "its time bounds" if self._bounds is not None else "its name" if extreme else "its attributes"
             return Sampling(Timing.MEAN, daily=extreme, evidence=evidence, assumed=True)
 
+        if self._months_of_a_forecast:
+            return Sampling(Timing.MEAN, evidence="its lead times", assumed=True)
         of_grib = "GRIB_stepRange" in self.variable.attrs or self.axis.forecast or origin.download
         if of_grib and not (self._monthly and origin.download):
             return Sampling(Timing.INSTANT, evidence="its step type")
@@ -282,48 +285,76 @@ class _Evidence:
         doubt += "; for separate sums say --kind {name}=sum" * bool(doubt)
         return replace(total, doubt=doubt, evidence="--kind" if self._forced else evidence)
 
+    def _as_produced(self, found: Sampling) -> Sampling | None:
+        """GRIB that has lost its step ranges on the way to NetCDF, by the habits of its centre."""
+        stamps, gap, step_type = self.axis.seconds, self.cadence.gap, self._text("GRIB_stepType")
+        if not (self._rising and self._unstated) or self._place or step_type not in ("accum", "avg", "max", "min"):
+            return None
+        otherwise = f"if it covers each step, say --kind {{name}}={format_duration(gap)}"
+        starts = self.origin.averaged_since(stamps) if step_type == "avg" and gap < DAY else None
+        if starts is not None and (np.diff(starts) == 0).any():
+            doubt = f"{{name}}: taken for a mean since a start that steps share, as its centre's are; {otherwise}"
+            return replace(found, intervals=np.stack([starts, stamps], 1), doubt=doubt)
+        of_land = self.cadence.unit is Unit.DAY and self._at_midnight and found.timing is Timing.SUM
+        if self.origin.download and HOUR < gap <= DAY and not of_land:
+            length = min(3 * HOUR if "number" in self.variable.dims else HOUR, gap)  # the ensemble has three
+            doubt = f"{{name}}: taken to cover the {format_duration(length)} before each stamp, as in ERA5; {otherwise}"
+            return replace(found, intervals=stamps[:, None] - np.array([length, 0]), doubt=doubt * (length < gap))
+        return None
+
     def _as_stamped(self, found: Sampling) -> Sampling:
         if not self._rising:
             return found
-        cadence, origin, place = self.cadence, self.origin, self._place
-        unstated = not (self._forced or self._stated[0] or origin.aggregated)
-        step_type = self._text("GRIB_stepType")
-        of_ecmwf = producers.by_name(self.name, self.variable) or step_type not in ("", "instant")
-        summed, forecast = found.timing is Timing.SUM, self.axis.forecast or origin.references is not None
-        if cadence.unit is Unit.MONTH:
-            ends = forecast and (producers.is_seasonal(self.variable) or step_type == "accum")
-            place = place or (Place.END if ends else None)
-            if summed and unstated and self._ecmwf and not ends and (step_type != "accum" or origin.download):
-                found = self._monthly_ecmwf(found)
-        elif place:
-            pass
-        elif cadence.unit is Unit.DAY:
-            if self._at_midday and not (forecast and step_type):
-                place = None
-            elif (summed or of_ecmwf) and (forecast or not self._at_midnight):
-                place = Place.END
-            elif summed and unstated and (self._ecmwf or step_type == "accum"):
-                found, place = self._daily_ecmwf(found)
-        elif cadence.gap > DAY and not (forecast or step_type):
-            if cadence.unit is None:
-                place = Place.START if self._at_midnight else Place.MIDDLE
-                doubt = f"{{name}}: each {cadence.label} is taken as {place} at its stamp; else say "
-                found = replace(found, doubt=doubt + "--kind {name}=ending, starting or centred")
-        else:
-            halfway = cadence.gap <= 3 * HOUR and (self.axis.seconds % HOUR == HOUR / 2).all() and cadence.gap >= HOUR
-            place = Place.END if (summed or of_ecmwf) and not halfway else Place.MIDDLE
-            if unstated and of_ecmwf and not forecast and HOUR < cadence.gap < DAY:
-                if origin.download:  # ERA5 keeps only the hour before each stamp, and its ensemble three
-                    length = min(3 * HOUR if "number" in self.variable.dims else HOUR, cadence.gap)
-                    intervals = self.axis.seconds[:, None] - np.array([length, 0])
-                    doubt = f"{{name}}: taken to cover the {format_duration(length)} before each stamp, as in ERA5; "
-                    doubt += f"if it covers the whole step, say --kind {{name}}={format_duration(cadence.gap)}"
-                    return replace(found, intervals=intervals, doubt=doubt * (length < cadence.gap))
-                if summed and self.name.lower() != "tot_prec" and not self.name.isupper():
-                    doubt = "{name}: taken for the sum over each whole step; if it is ERA5's sum of one hour, picked "
-                    found = replace(found, doubt=doubt + "at longer steps, say --kind {name}=1h")
+        cadence, place = self.cadence, self._place
+        if place is None:
+            daily = cadence.unit is Unit.DAY
+            found, place = (self._in_months if self._monthly else self._in_days if daily else self._in_steps)(found)
         by_holes = partial(implied, self.axis, cadence, place)
         return replace(found, intervals=by_holes(joined_by_default(self.axis.seconds)), implied=by_holes)
+
+    def _in_months(self, found: Sampling) -> tuple[Sampling, Place | None]:
+        step_type = self._text("GRIB_stepType")
+        if self._months_of_a_forecast or (self._forecast and step_type == "accum"):
+            return found, Place.END
+        if found.timing is Timing.SUM and self._unstated and self._ecmwf:
+            return found if step_type == "accum" and not self.origin.download else self._monthly_ecmwf(found), None
+        return self._maybe_sampled(found), None
+
+    def _in_days(self, found: Sampling) -> tuple[Sampling, Place | None]:
+        step_type = self._text("GRIB_stepType")
+        if self._at_midday and not (self._forecast and step_type):
+            return self._maybe_sampled(found), None
+        if self._ends_by_habit(found) and (self._forecast or not self._at_midnight):
+            return self._maybe_sampled(found), Place.END
+        if found.timing is Timing.SUM and self._unstated and (self._ecmwf or step_type == "accum"):
+            return self._daily_ecmwf(found)
+        return found, None
+
+    def _in_steps(self, found: Sampling) -> tuple[Sampling, Place | None]:
+        cadence = self.cadence
+        if cadence.gap > DAY and not (self._forecast or self._text("GRIB_stepType")):
+            if cadence.unit is not None:
+                return found, None
+            place = Place.START if self._at_midnight else Place.MIDDLE
+            doubt = f"{{name}}: each {cadence.label} is taken as {place} at its stamp; else say "
+            return replace(found, doubt=doubt + "--kind {name}=ending, starting or centred"), place
+        halfway = HOUR <= cadence.gap <= 3 * HOUR and (self.axis.seconds % HOUR == HOUR / 2).all()
+        return self._maybe_sampled(found), Place.END if self._ends_by_habit(found) and not halfway else Place.MIDDLE
+
+    def _ends_by_habit(self, found: Sampling) -> bool:
+        """Sums end at their stamps, and so does all that comes from GRIB."""
+        of_grib = producers.by_name(self.name, self.variable) or self._text("GRIB_stepType") not in ("", "instant")
+        return found.timing is Timing.SUM or bool(of_grib)
+
+    def _maybe_sampled(self, found: Sampling) -> Sampling:
+        """ERA5 keeps one hour's sum or extreme for each stamp, and a download of every sixth does not say so."""
+        named = producers.by_name(self.name, self.variable) is found.timing and self.name.islower()
+        if not (named and self._unstated) or self._forecast or self.cadence.gap <= HOUR or found.doubt:
+            return found
+        if found.timing is Timing.MEAN and self.cadence.gap >= DAY:
+            return found
+        doubt = f"{{name}}: taken for the {found.timing} over each whole step; if it is ERA5's of one hour, picked at "
+        return replace(found, doubt=doubt + "longer steps, say --kind {name}=1h")
 
     def _monthly_ecmwf(self, found: Sampling) -> Sampling:
         """ERA5's monthly accumulations are those of a mean day, in units that do not say so."""
@@ -346,8 +377,7 @@ class _Evidence:
     def _starts(self, stated_sum: bool, running: bool = False) -> np.ndarray | None:
         if not self._rising:
             return None
-        forecast = self.axis.forecast or self.origin.references is not None
-        least = 1 if forecast or running else 4 if stated_sum or self.cadence.gap > DAY else 2
+        least = 1 if self._forecast or running else 4 if stated_sum or self.cadence.gap > DAY else 2
         cold_starts = running or bool(re.search(r"cumul.*\b(since|from)\b", producers.words_of(self.variable)))
         return self._amounts.starts(self._candidates, cold_starts, least)
 
@@ -403,6 +433,21 @@ class _Evidence:
     @property
     def _place(self) -> Place | None:
         return next((Place(word) for word in reversed(self.words) if word in list(Place)), None)
+
+    @property
+    def _unstated(self) -> bool:
+        return not (self._forced or self._stated[0] or self.origin.aggregated)
+
+    @property
+    def _forecast(self) -> bool:
+        return self.axis.forecast or self.origin.references is not None
+
+    @property
+    def _months_of_a_forecast(self) -> bool:
+        """In GRIB, a seasonal forecast's monthly statistics are valid at their month's end."""
+        starts = self.origin.references
+        later = starts is not None and bool((self.axis.seconds - starts >= 27 * DAY).all())
+        return self._monthly and later and bool(self._text("GRIB_stepType") or producers.is_seasonal(self.variable))
 
     @property
     def _rising(self) -> bool:

@@ -104,6 +104,17 @@ def test_a_total_refined_in_space_never_falls(cli, target):
     assert "running-total" in cli("info out.nc").out
 
 
+@pytest.mark.parametrize(
+    "target", ["--factor 3 --var tp", "--resolution 0.21", "--factor 2 --members 2 --obs-noise 0.1"]
+)
+def test_a_total_that_packing_lets_fall_stays_above_zero(cli, target):
+    totals = FELL.cumsum(0).astype("f4")
+    totals[4:] = totals[3] * 0.9995
+    fine = cli.refine(dataset(time=range(3, 25, 3), tp=(totals, TOTAL)), f"downscale {target} --model spline")
+    assert fine.tp.min() == 0 and [name for name in fine.data_vars if "bnds" not in name] == ["tp"]
+    np.testing.assert_allclose(fine.tp[4], 0.9995 * fine.tp[3], atol=1e-5)
+
+
 @pytest.mark.parametrize("room", [0, 1 << 20])
 def test_totals_do_not_depend_on_chunks_or_their_order(cli, monkeypatch, room):
     totals = FELL.cumsum(0).astype("f4")

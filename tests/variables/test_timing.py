@@ -206,3 +206,15 @@ def test_a_climatology_covers_the_months_of_one_year():
     ds["spans"], ds.time.attrs["climatology"] = xr.Variable(("time", "bnds"), edges), "spans"
     sampling = read(ds)
     assert (sampling.timing, span(sampling, 11)) == ("sum", "1995-12-01T00 1996-01-01T00")
+
+
+def test_a_day_of_era5_land_opens_with_the_total_of_the_day_before():
+    lost = totals(heat_flux(48, 1) - 9e4, 24)[23:47]
+    assert span(read(at(every("h", 24), slhf=(lost, HEAT))), 1) == "2021-03-01T00 2021-03-01T01"
+
+
+@pytest.mark.parametrize(("centre", "start"), [("kwbc", "06"), ("edzw", "00"), ("ecmf", "09")])
+def test_means_that_lost_their_ranges_begin_as_their_centres_do(centre, start):
+    ds = at(every("3h", 6, "2021-03-01T03"), flux={"units": "W m-2", "GRIB_stepType": "avg"})
+    ds = ds.assign_coords(start=((), pd.Timestamp("2021-03-01"), {"standard_name": "forecast_reference_time"}))
+    assert span(read(ds.assign_attrs(GRIB_centre=centre)), 3) == f"2021-03-01T{start} 2021-03-01T12"
