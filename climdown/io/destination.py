@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from climdown.errors import InputError, RunError
-from climdown.io.reading import is_zarr
+from climdown.io.reading import is_utf8, is_zarr
 
 
 def require_writable(path: Path, inputs: Iterable[Path], overwrite: bool) -> None:
@@ -18,6 +18,8 @@ def require_writable(path: Path, inputs: Iterable[Path], overwrite: bool) -> Non
         same = path.exists() and given.exists() and path.samefile(given)
         if same or given.resolve() in path.resolve().parents or path.resolve() in given.resolve().parents:
             raise InputError(f"the output {path} would land on the input {given}; choose another name")
+    if path.suffix.lower() not in (".zarr", ".csv", ".html") and not is_utf8(path.absolute()):
+        raise InputError(f"the path of {path} is not UTF-8, which NetCDF's library needs; choose another")
     if not path.parent.is_dir():
         raise InputError(f"the folder {path.parent} does not exist; create it first")
     if not os.access(path.parent, os.W_OK):

@@ -125,13 +125,16 @@ def _open(path: Path, missing: Sequence[float], revision: int = REVISION) -> xr.
 
 def _by_plain_name(path: Path) -> Path:
     """A link to a file whose path is not UTF-8, as from an old archive: the C libraries' wrappers refuse those."""
-    try:
-        str(path.resolve()).encode()
-    except UnicodeEncodeError:
-        link = scratch_folder() / path.name.encode(errors="replace").decode()
-        link.symlink_to(path.resolve())
-        return link
-    return path
+    if is_utf8(path.absolute()):
+        return path
+    link = scratch_folder() / path.name.encode(errors="replace").decode()
+    link.symlink_to(path.resolve())
+    return link
+
+
+def is_utf8(path: Path) -> bool:
+    """False for a name in another encoding, which Python holds with surrogates."""
+    return str(path).encode(errors="ignore").decode() == str(path)
 
 
 def _readable(ds: xr.Dataset, path: Path) -> xr.Dataset:

@@ -9,6 +9,8 @@ import numpy as np
 import pytest
 import xarray as xr
 
+from climdown.errors import InputError
+from climdown.io.destination import require_writable
 from climdown.io.reading import open_input
 from tests.samples import KELVIN, RAIN, dataset, weather
 
@@ -77,6 +79,8 @@ def test_a_name_that_is_not_utf8_is_read(cli):
     Path("in.nc").rename(name)
     cli(["downscale", name, *PLAIN.split(), "-o", "out.nc"])
     cli(["check", "out.nc", "--against", name])
+    with pytest.raises(InputError, match="not UTF-8"):
+        require_writable(Path(name), [], True)
 
 
 @pytest.mark.parametrize(("shift", "joins"), [(7e-15, True), (4e-6, True), (1e-3, False)])
