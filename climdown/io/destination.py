@@ -12,13 +12,15 @@ from typing import BinaryIO
 from climdown.errors import InputError, RunError
 from climdown.io.reading import is_utf8, is_zarr
 
+_TAKE_ANY_NAME = (".zarr", ".csv", ".html", ".json", ".png", ".safetensors")
+
 
 def require_writable(path: Path, inputs: Iterable[Path], overwrite: bool) -> None:
     for given in inputs:
         same = path.exists() and given.exists() and path.samefile(given)
         if same or given.resolve() in path.resolve().parents or path.resolve() in given.resolve().parents:
             raise InputError(f"the output {path} would land on the input {given}; choose another name")
-    if path.suffix.lower() not in (".zarr", ".csv", ".html") and not is_utf8(path.absolute()):
+    if path.suffix.lower() not in _TAKE_ANY_NAME and not is_utf8(path.absolute()):
         raise InputError(f"the path of {path} is not UTF-8, which NetCDF's library needs; choose another")
     if not path.parent.is_dir():
         raise InputError(f"the folder {path.parent} does not exist; create it first")

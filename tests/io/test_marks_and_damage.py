@@ -9,9 +9,10 @@ import numpy as np
 import pytest
 import xarray as xr
 
+from climdown.dataset import Selection
 from climdown.errors import InputError
 from climdown.io.destination import require_writable
-from climdown.io.reading import open_input
+from climdown.io.reading import describe_input, open_input
 from tests.samples import KELVIN, RAIN, dataset, weather
 
 PLAIN = "--factor 2 --model spline"
@@ -119,3 +120,13 @@ def test_a_file_with_strings_may_be_opened_again_while_it_is_open(cli):
         assert read("in.nc").label.values[1] == "second"
         gc.collect()
     assert first.label.values[0] == "first"
+
+
+def test_an_earlier_run_keeps_its_reading_and_says_so(cli, caplog):
+    sun = {"units": "W m-2", "standard_name": "surface_downwelling_shortwave_flux_in_air"}
+    stated = KELVIN | {"cell_methods": "time: mean"}
+    values = 200 + weather((3, 6, 8))
+    dataset(time=(0, 24, 48), rsds=(values, sun), tas=(values, stated)).to_netcdf("in.nc")
+    assert describe_input([Path("in.nc")], Selection(), 1, in_time=False).fields and not caplog.text
+    assert describe_input([Path("in.nc")], Selection(), 1, in_time=True).fields["rsds"].sampling.timing == "instant"
+    assert "misread rsds, and" in caplog.text
