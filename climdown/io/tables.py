@@ -21,7 +21,7 @@ from climdown.variables.calendars import EPOCH, TimeUnits, time_name
 from climdown.variables.timeaxis import time_axis
 
 _VALUES_AT_ONCE = 1 << 23
-_ROWS_AT_ONCE = 1 << 17
+_CELLS_AT_ONCE = 1 << 19  # as text
 
 
 def require_table(ds: xr.Dataset) -> None:
@@ -79,19 +79,32 @@ class _Table:
                 self.labels[f"{other}_2" if other in self.labels else str(other)] = _labels(ds, other)
 
     def rows(self) -> Iterator[list[list[str]]]:
-        """The cells of some rows at a time, column by column."""
-        shape = [len(labels) for labels in self.labels.values()]
-        room = max(_VALUES_AT_ONCE // max(len(self.columns), 1), 1)
-        labels = [np.array(own, object) for own in self.labels.values()]
-        for region in _blocks(shape, room):
+        """The cells of some rows at a time, column by column.
+
+        Variables on unrelated dimensions, such as levels of air and of soil, get rows of their own.
+        """
+        shared = set(self.dims[: 1 + ("time" in self.labels)])
+        spans = dict.fromkeys(frozenset(variable.dims) | shared for variable in self.columns.values())
+        for span in spans:
+            if not any(span < other for other in spans):
+                yield from self._rows_over(span)
+
+    def _rows_over(self, span: frozenset[Hashable]) -> Iterator[list[list[str]]]:
+        labels = [
+            np.array(own if dim in span else [""], object)
+            for dim, own in zip(self.dims, self.labels.values(), strict=True)
+        ]
+        names = [name for name, variable in self.columns.items() if span.issuperset(variable.dims)]
+        step = max(_CELLS_AT_ONCE // (len(labels) + len(self.columns)), 1)
+        for region in _blocks([len(own) for own in labels], max(_VALUES_AT_ONCE // len(names), 1)):
             sizes = [part.stop - part.start for part in region]
-            values = [np.broadcast_to(self._read(name, region), sizes).ravel() for name in self.columns]
-            for start in range(0, math.prod(sizes), step := max(_ROWS_AT_ONCE * 4 // (4 + len(values)), 1)):
+            values = {name: np.broadcast_to(self._read(name, region), sizes).ravel() for name in names}
+            for start in range(0, math.prod(sizes), step):
                 stop = min(start + step, math.prod(sizes))
-                places = np.unravel_index(np.arange(start, stop), sizes)
+                places, empty = np.unravel_index(np.arange(start, stop), sizes), [""] * (stop - start)
                 yield [
                     *(own[part][i].tolist() for own, part, i in zip(labels, region, places, strict=True)),
-                    *(_numbers(column[start:stop]) for column in values),
+                    *(_numbers(values[name][start:stop]) if name in values else empty for name in self.columns),
                 ]
 
     def _read(self, name: str, region: Sequence[slice]) -> np.ndarray:

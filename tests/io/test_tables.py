@@ -50,3 +50,11 @@ def test_variables_with_times_of_their_own_share_one_column(tmp_path):
         '"Sion, ""VS""",2051-02-30T00:00:00,2,3',
         '"Sion, ""VS""",2051-03-01T00:00:00,,4',
     ]
+
+
+def test_unrelated_dimensions_are_not_multiplied(tmp_path):
+    ds = xr.Dataset(
+        {"ta": (("plev", "station"), [[1], [2]]), "tsl": (("depth", "station"), [[3], [4]]), "z": ("station", [9])},
+        {"plev": [850, 500], "depth": [0.1, 1], "id": named("a")},
+    )
+    assert written(ds, tmp_path) == ["id,plev,depth,ta,tsl,z", "a,850,,1,,9", "a,500,,2,,9", "a,,0.1,,3,9", "a,,1,,4,9"]

@@ -25,6 +25,7 @@ _LAT = {"standard_name": "latitude", "long_name": "latitude", "units": "degrees_
 _LON = {"standard_name": "longitude", "long_name": "longitude", "units": "degrees_east"}
 _ELEVATION = {"standard_name": "surface_altitude", "units": "m"}
 _SITE_FACTORS, _POLYGON_FACTOR = (4, 16), 4
+_MOST_NAMED = 50
 _MOST_POINTS = 1 << 20
 
 
@@ -107,3 +108,8 @@ class OverPolygons:
 
 
 Places = AtSites | OverPolygons
+
+
+def named(ids: Sequence[str]) -> str:
+    """As a message lists them."""
+    return ", ".join(ids[:_MOST_NAMED]) + f" and {len(ids) - _MOST_NAMED} more" * (len(ids) > _MOST_NAMED)

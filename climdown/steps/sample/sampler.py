@@ -20,6 +20,7 @@ from climdown.steps.downscale.ground import within
 from climdown.steps.downscale.groups import Group
 from climdown.steps.downscale.operators import Operator, wrapped
 from climdown.steps.orography import Orography
+from climdown.steps.sample.places import named
 from climdown.steps.sample.points import Patch, Points, patches_of, spanning
 from climdown.steps.sample.stencils import Gaps, Stencil
 from climdown.steps.sample.totals import Totals
@@ -116,7 +117,7 @@ class Sampler:
         shape, places = [part.stop - part.start for part in region], region[-1]
         layers = math.prod(shape[:-1])
         totals = {name: Totals(self.group.fields[name].quantity, layers, places) for name in self.group.names}
-        warnings: dict[str, None] = {}
+        borrowing, empty = ({name: set[int]() for name in totals} for _ in range(2))
         if box := self._box(places):
             given = {name: box.read(own, region[:-1]) for name, own in self.group.fields.items()}
             for stencil in box.stencils:
@@ -128,14 +129,12 @@ class Sampler:
                     gaps = {name: stencil.gaps(values) for name, values in windows.items()}
                     for name, at_points in self._at_points(box, stencil, windows, gaps).items():
                         totals[name].add(some, patch.points, at_points)
-                        warnings |= dict.fromkeys(self._strandings(name, patch.points, gaps[name]))
+                        if (found := gaps[name]) and not self.covered:
+                            borrowing[name].update(patch.points.place[(found.donors >= 0).any(0)])
+                            empty[name].update(patch.points.place[found.empty.any(0)])
         values = {name: own.values().astype(output_dtype(self.group.fields[name])) for name, own in totals.items()}
-        for name, label in self.covered.items():
-            values[label] = totals[name].weights.round(6).clip(0, 1).astype("f4")
-            if (values[label] < 0.995).any():
-                warnings[f"{name} is missing in parts of some polygons, which are left out; {label} has the share"] = (
-                    None
-                )
+        values |= {label: totals[n].weights.round(6).clip(0, 1).astype("f4") for n, label in self.covered.items()}
+        warnings = [text for n, own in totals.items() for text in self._warnings(n, borrowing[n], empty[n], own)]
         return Block({name: own.reshape(shape) for name, own in values.items()}, warnings=tuple(warnings))
 
     def _box(self, places: slice) -> Box | None:
@@ -206,14 +205,16 @@ class Sampler:
         own = stencil.own(window)
         return values.clip(np.fmin(own, quantity.lower), np.fmax(own, quantity.upper))
 
-    def _strandings(self, name: str, points: Points, gaps: Gaps | None) -> Iterator[str]:
-        if gaps is None or self.covered:
+    def _warnings(self, name: str, borrowing: set[int], empty: set[int], totals: Totals) -> Iterator[str]:
+        if name in self.covered:
+            if (totals.weights < 0.995).any():
+                yield f"{name} is missing in parts of some polygons, which are left out; see {self.covered[name]}"
             return
         within = f"within {self.reach / 1000:.3g} km"
-        for place in points.place[(gaps.donors >= 0).any(0)]:
-            yield f"site {self.ids[place]} takes {name} from the nearest valid cell {within}, where its own is missing"
-        for place in points.place[gaps.empty.any(0)]:
-            yield f"site {self.ids[place]} is left empty where {name} has no valid cell {within}; see --max-distance"
+        if ids := [self.ids[place] for place in sorted(borrowing)]:
+            yield f"{name} is missing in the cell of {named(ids)}, so the nearest valid cell {within} is taken"
+        if ids := [self.ids[place] for place in sorted(empty)]:
+            yield f"{name} is left empty at {named(ids)} where no cell {within} has a value; see --max-distance"
 
 
 def output_dtype(own: Field) -> np.dtype:

@@ -27,7 +27,7 @@ from climdown.steps.near_surface import surface_groups
 from climdown.steps.orography import find_orography
 from climdown.steps.sample.chunking import chunks_for
 from climdown.steps.sample.output import empty_series
-from climdown.steps.sample.places import AtSites, OverPolygons, Places
+from climdown.steps.sample.places import AtSites, OverPolygons, Places, named
 from climdown.steps.sample.points import Points
 from climdown.steps.sample.sampler import Sampler
 from climdown.steps.vectors import facing_east_and_north
@@ -39,7 +39,6 @@ if TYPE_CHECKING:
 
 _log = logging.getLogger(__name__)
 _USUAL_REACH = 1.5  # cells
-_MOST_NAMED = 50
 _COARSE_TERRAIN = 3000.0  # m
 _KEPT_BYTES = 256 << 20  # for the terrain that a network sees round each place
 
@@ -119,12 +118,12 @@ class Sample(Step):
         return Plan("sample", template, producers, options, name, checksum, memory, kept=kept, masked=True)
 
     def files(self) -> list[str]:
-        named = [str(own) for own in (self.points, self.source_terrain, *self.static) if isinstance(own, str | Path)]
+        names = [str(own) for own in (self.points, self.source_terrain, *self.static) if isinstance(own, str | Path)]
         if isinstance(self.polygons, str | Path):
             from climdown.io.areas import companions
 
-            named += companions(self.polygons)
-        return named
+            names += companions(self.polygons)
+        return names
 
     def _places(self, terrain: Terrain | None) -> Places:
         if self.polygons is not None:
@@ -196,7 +195,7 @@ def _report_outside(places: Places, points: Sequence[Points], grid: Grid) -> Non
             "outside the grid (latitudes %.4g to %.4g, longitudes %.4g to %.4g), and left empty: %s %s",
             *(end(own) for own in (lat, lon) for end in (np.nanmin, np.nanmax)),
             places.word + "s" * (len(outside) > 1),
-            _named(outside),
+            named(outside),
         )
 
 
@@ -209,12 +208,8 @@ def _report_ground(places: Places, samplers: Sequence[Sampler], terrain: Terrain
         _log.warning(
             "a terrain of %.2g km gives the elevation of %s; in mountains give their own, or a finer --static",
             terrain.spacing / 1000,
-            _named(unknown),
+            named(unknown),
         )
-
-
-def _named(ids: Sequence[str]) -> str:
-    return ", ".join(ids[:_MOST_NAMED]) + f" and {len(ids) - _MOST_NAMED} more" * (len(ids) > _MOST_NAMED)
 
 
 def _label(source: object) -> str | None:

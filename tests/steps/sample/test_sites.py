@@ -90,7 +90,8 @@ def test_a_coastal_site_takes_the_nearest_valid_cell_and_others_are_left_empty(c
 def test_a_coastal_temperature_is_moved_from_its_neighbour_s_height():
     ds = mountains()
     ds["tas"] = ds.tas.where(ds.lon < 12)
-    series = climdown.sample(ds, at_point=(46.3, 12.1, 0))
+    with pytest.warns(RuntimeWarning, match="nearest valid cell"):
+        series = climdown.sample(ds, at_point=(46.3, 12.1, 0)).compute()
     np.testing.assert_allclose(series.tas[:, 0], [290, 292], atol=0.05)
 
 
@@ -152,3 +153,12 @@ def test_python_gives_what_the_command_does(cli):
 def test_refusals(cli, options, cause):
     dataset().to_netcdf("in.nc")
     cli.refuses(f"sample in.nc {options} -o out.csv", cause)
+
+
+def test_a_running_total_never_falls_at_a_site(cli):
+    amounts = (weather((6, 12, 16), smooth=0.7) - 0.3).clip(0)
+    dataset(time=range(1, 7), tp=(amounts.cumsum(0), RAIN)).to_netcdf("in.nc")
+    line = "sample in.nc --at-point 45.1 8.3 --model spline --kind tp=running-total"
+    totals, own = (pd.read_csv(io.StringIO(cli(f"{line} {more}").out)).tp for more in ("", "--deaccumulate"))
+    assert totals.iloc[-1] > 0 and (np.diff(totals) >= 0).all()
+    np.testing.assert_allclose(np.diff(totals), own[1:], atol=1e-5)
