@@ -29,9 +29,15 @@ _SI = dict.fromkeys((*TEMPERATURES, Physical.DEW_POINT), "K") | {
 _TELL_OF_THE_AIR = (Physical.AIR_TEMPERATURE, Physical.SURFACE_PRESSURE, *HUMIDITIES)
 _AT_A_LEVEL = (Physical.AIR_TEMPERATURE, *HUMIDITIES, *WINDS)
 _AT_ANY_LEVEL = r"[tqruv]a?|hu[sr]|air|tmp|rh|[rs]hum|spfh|qvapor|[uv](wnd|grd)|w(s|spd)"
-_ALOFT = r"\d ?(hpa|mb(ar)?)\b|(pressure|model) level|isobaric|hybrid|tropopause|isentrop|\btheta|cloud|aloft"
+_ALOFT = (
+    r"\d ?(hpa|mb(ar)?)\b|(pressure|model|freezing|wind) level|isobaric|hybrid|tropopause|isentrop|isotherm"
+    r"|\btheta|\blayer|cloud|aloft"
+)
+_AT_SEA = r"^(sst|tos) |\b(sea|ocean)\b"
 _NEAR = r"\b(surface|sfc|screen|near.ground)\b"
 _VERTICAL = r"p?lev(el|s)?\w*|pres(sure)?(_level)?|isobaric.*|hybrid|sigma|bottom_top\w*|model_level\w*|depth\w*"
+_SOIL, _CHANGE = r"^(stl\d|tslb?) |soil temperature|temperature of soil", r"anomal|change|differen|tendency"
+_NEAR_LEVELS = ("", "surface", "heightAboveGround", "unknown")  # of GRIB
 _HIGHEST = 200.0  # m above the ground
 
 
@@ -101,6 +107,8 @@ def measure_of(
         return None
     if physical is None and field.quantity.family is not Family.TEMPERATURE:
         return None
+    if physical is None and re.search(_SOIL, f"{field.name} {text(variable, 'long_name')}".lower().replace("_", " ")):
+        physical = None if re.search(_CHANGE, text(variable, "long_name").lower()) else Physical.SKIN_TEMPERATURE
     level = height_above_ground(ds, field) if physical in (None, *_AT_A_LEVEL) else 0.0
     if level is not None and level > _HIGHEST:
         return None
@@ -130,6 +138,8 @@ def height_above_ground(ds: xr.Dataset, field: Field) -> float | None:
             heights.append(float(load(own).max()))
         elif re.fullmatch(_VERTICAL, key.lower()) or units in ("pa", "hpa", "millibar", "millibars", "mb"):
             return np.inf
+    if text(variable, "GRIB_typeOfLevel") not in _NEAR_LEVELS:
+        return np.inf
     labels = ("long_name", "description", "level_desc", "GRIB_typeOfLevel")
     words = " ".join(text(variable, label) for label in labels).lower().replace("_", " ")
     if heights:
@@ -140,6 +150,14 @@ def height_above_ground(ds: xr.Dataset, field: Field) -> float | None:
         return float(stated[1])
     plain = re.fullmatch(_AT_ANY_LEVEL, name) and not re.search(_NEAR, words)
     return None if plain or field.quantity.physical is None else 0.0
+
+
+def is_clear_of_ground(ds: xr.Dataset, field: Field) -> bool:
+    """Whether a field lies aloft or at sea, or is reduced to sea level: the ground's fine detail has no part in it."""
+    words = " ".join([field.name, *(text(field.variable, key) for key in ("standard_name", "long_name"))])
+    if field.quantity.physical is Physical.SEA_LEVEL_PRESSURE or re.search(_AT_SEA, words.lower().replace("_", " ")):
+        return field.quantity.family is not Family.OTHER
+    return field.quantity.physical in _AT_A_LEVEL and height_above_ground(ds, field) == np.inf
 
 
 def _to_si(physical: Physical, variable: xr.Variable) -> tuple[float, float] | None:

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Protocol
+from weakref import WeakValueDictionary
 
 import numpy as np
 from scipy import sparse
@@ -24,6 +25,9 @@ from climdown.terrain.fields import Terrain
 
 HALO = lapse.REACH + SPLINE_REACH + 2
 _SPLINE = SPLINE_REACH + 1
+_in_use: WeakValueDictionary[Hashable, TilePatch] = (
+    WeakValueDictionary()
+)  # shared even if there is no room to keep them
 
 
 class Patch(Protocol):
@@ -72,8 +76,9 @@ class Ground:
         return replace(self, kept=TileCache(0))
 
     def under(self, rows: Span, columns: Span) -> TilePatch:
+        key = self._bare, rows, columns
         if (patch := self.kept.get((rows, columns))) is None:
-            patch = TilePatch(self._bare, rows, columns)
+            patch = _in_use.setdefault(key, TilePatch(self._bare, rows, columns))
             cells = (rows.stop - rows.start) * (columns.stop - columns.start) * self.factor[0] * self.factor[1]
             self.kept.offer((rows, columns), patch, 16 * cells + 16 * len(rows.window) * len(columns.window))
         return patch

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -25,7 +25,7 @@ from climdown.steps.downscale.ground import Ground
 from climdown.steps.downscale.groups import Group
 from climdown.steps.downscale.operators import PLAIN_METHODS, Operator, PlainOperator, Smooth
 from climdown.steps.ensembles import Ensemble
-from climdown.steps.near_surface import SurfaceGroup, surface_groups
+from climdown.steps.near_surface import SurfaceGroup, is_clear_of_ground, surface_groups
 from climdown.steps.orography import Orography, find_orography
 from climdown.terrain.fields import Terrain, read_ahead
 from climdown.terrain.globe import LATEST_EDITION
@@ -37,6 +37,7 @@ DEFAULT_MODEL = "dfno"
 _RIDGES = 6000.0  # m: larger cells hold ridges and valleys alike, and their mean wind is no stronger for being high
 _MODEL_SCALE = 15000.0  # m: for larger cells the network has learned the terrain from global models
 _LEARNED_FACTOR = 8  # the largest that it was trained for
+_SMOOTH_FACTOR = 24
 _TERRAIN_FACTORS = 6, 24  # beyond that, the range of factors at which it sees terrain
 _TOO_COARSE = 3.0  # how many times coarser than the target a terrain may be without a warning
 
@@ -46,6 +47,7 @@ class Method:
     """For the variables of one grid. `near` are those near the ground, which `ground` moves in height if it is given.
 
     `level` then refines them on the model's own ground, and `smooth` those that need no more than a spline.
+    The variables `clear` get no terrain at all.
     """
 
     operator: Operator
@@ -53,9 +55,12 @@ class Method:
     ground: Ground | None = None
     level: Operator | None = None
     smooth: Sequence[Physical] = ()
+    clear: Collection[str] = ()
 
     def operators(self, group: Group) -> dict[str, Operator]:
-        result = dict.fromkeys(group.names, self.operator)
+        result = {
+            name: replace(self.operator, terrain=None) if name in self.clear else self.operator for name in group.names
+        }
         for surface in group.surfaces if self.level else ():
             for name in surface.names:
                 physical = surface.measures[name].physical
@@ -105,6 +110,14 @@ class Methods:
         terrain = read_terrain(self.static, edition, predictors, self._has_physics)
         return terrain.on_own_datum() if self.revision < 2 else terrain
 
+    def economical(self, grid: Grid, target: Target) -> Target:
+        """A target far finer than the input needs no split that is twice as fine again: the fields are smooth there."""
+        if target.nests or not (self._bundled and self._has_physics) or min(target.factor) < _SMOOTH_FACTOR:
+            return target
+        if math.prod(target.factor) * math.prod(target.grid.spacing) < 2.5 * math.prod(grid.spacing):
+            return target
+        return replace(target, factor=(-(-target.factor[0] // 2), -(-target.factor[1] // 2)))
+
     def choose(self, data: Described, fields: Mapping[str, Field], target: Target, room: int) -> Method:
         """For `fields` of `data`, which share a grid. `room` is the bytes for keeping the terrain of tiles."""
         grid = next(iter(fields.values())).grid
@@ -119,12 +132,17 @@ class Methods:
         orography = find_orography(data, grid, terrain, self.source_terrain, target.rows, target.columns)
         size = math.inf if grid.placement is None else math.sqrt(math.prod(target.grid.spacing))
         near = surface_groups(
-            data, lambda field: field.name in fields and orography.followed_by(field), size <= _RIDGES
+            data, lambda field: field.grid.dims == grid.dims and orography.followed_by(field), size <= _RIDGES
         )
         near = [group for group in near if group.surface.names[0] in fields]
+        clear = self._bundled and size <= _RIDGES
+        aloft = {name for name, field in fields.items() if clear and is_clear_of_ground(data.ds, field)}
+        aloft -= {name for group in near for name in group.fields}
         if not near or (not self._asked and _left_to_the_network(orography, target, size)):
-            return Method(operator, near)
-        return self.moving(operator, near, Ground(orography, terrain, target.factor, TileCache(room)))
+            return Method(operator, near, clear=aloft)
+        return replace(
+            self.moving(operator, near, Ground(orography, terrain, target.factor, TileCache(room))), clear=aloft
+        )
 
     def moving(self, operator: Operator, near: Sequence[SurfaceGroup], under: Ground) -> Method:
         """The method that moves the variables `near` to the real ground."""
@@ -221,10 +239,9 @@ def _left_to_the_network(orography: Orography, target: Target, size: float) -> b
 
 
 def _terrain_factor(grid: Grid, target: Target, terrain: Terrain) -> Factor | None:
-    """The network's terrain need be no finer than half the terrain's own cells, nor than the target's."""
+    """The network's terrain need be no finer than half the terrain's own cells."""
     if max(target.factor) <= _LEARNED_FACTOR:
         return None
     finest = min(terrain.spacing, terrain.land.grid.spacing[0] if terrain.land else math.inf)
     enough = min(max(round(2 * grid.spacing[0] / finest), _TERRAIN_FACTORS[0]), _TERRAIN_FACTORS[1])
-    down, along = (min(f if target.nests or f < 2 * _LEARNED_FACTOR else f // 2, enough) for f in target.factor)
-    return down, along
+    return min(target.factor[0], enough), min(target.factor[1], enough)

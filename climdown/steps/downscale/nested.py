@@ -133,12 +133,12 @@ class Nested:
     ) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
         """The parts of each cell, and the means that they keep."""
         first, pressure = next(iter(tiles.values())), None
+        patch = self.ground and self.ground.under(first.rows, first.columns)  # a network uses it too
         fine = {name: operators.refine(self.operators[name], tile, self._areas(tile)) for name, tile in tiles.items()}
         exact = {name: given[name][:, *first.core, None] for name in tiles}
         coarse = {name: tile.coarse for name, tile in tiles.items()}
         conserves = self.operators[first.name].conserves
-        if self.ground:
-            patch = self.ground.under(first.rows, first.columns)
+        if patch:
             moved = self.group.moved(fine, given, patch, self.true_height, self.coasts)
             for name, values in moved.fine.items():
                 exact[name], bounds = moved.coarse[name][..., None], tiles[name].quantity

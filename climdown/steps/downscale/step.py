@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 import math
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -97,8 +97,11 @@ class Downscale(Step):
         job = _Job(self, ds, described_by, carried_over(ds, data.fields))
         for grid, target in region.targets.items():
             fields = {name: f for name, f in region.fields.items() if f.grid is grid}
+            margin = region.margins.get(grid)
+            made = methods.economical(grid, margin.target if margin else target)
+            target, margin = replace(target, factor=made.factor), margin and margin._replace(target=made)
             room = 0 if terrain is None else _room_for_predictors(fields, target, self, terrain)
-            job.add(fields, target, region.margins.get(grid), methods.choose(region.data, fields, target, room))
+            job.add(fields, target, margin, methods.choose(region.data, fields, target, room))
             job.kept += room
         rescale_global_attributes(job.template, next(iter(region.targets.items())))
         job.template.attrs.pop(_ORIGIN, None)

@@ -123,6 +123,7 @@ def test_only_what_is_near_the_ground_follows_it():
     fine = refined(given, true_height=True)
     assert applied(fine.u10) > 2 and applied(fine.temp) == pytest.approx(-6.5, abs=0.5)
     assert all(abs(applied(fine[name])) < 0.2 * float(given[name].std()) for name in ("t", "u", "sst", "msl"))
+    np.testing.assert_array_equal(fine.msl, climdown.downscale(given.msl, FACTOR, terrain=False))
 
 
 def test_a_field_that_was_averaged_down_is_left_to_the_network():
