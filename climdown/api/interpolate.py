@@ -33,11 +33,55 @@ def interpolate(
 ) -> Data:
     """Make every gridded variable finer in time, keeping the given steps, sums and means.
 
-    Give `step`, or the times `at`. The arguments are those of `climdown interpolate`; `kinds` maps a
-    variable's name to a word of `--kind`. The result is backed by dask, and nothing is refined until it is
-    computed. Raises `climdown.InputError` for input that cannot be served.
+    Give `step` or `at`. The arguments are those of ``climdown interpolate``.
 
+    Parameters
+    ----------
+    ds : xarray.Dataset or xarray.DataArray
+        Series on a grid or at stations, with any other dimensions. They may be backed by dask. Give a day's
+        variables together: humidity, long-wave and wind follow the temperature.
+    step : str or timedelta, optional
+        The new time step, such as ``"1h"`` or ``"90min"``.
+    at : str or list of str or datetime, optional
+        Only these times. They serve instants and running totals.
+    model : str or Path, default "modafno"
+        The bundled network, the path of a checkpoint, ``"physics"`` or ``"linear"``.
+    max_gap : str or timedelta, optional
+        Leave longer holes missing. By default twice the usual step, and at least 12 hours.
+    static : xarray.Dataset, xarray.DataArray, str, Path or a list of those, optional
+        The ground's height and land fraction, in place of the default terrain.
+    terrain : bool, default True
+        False uses no terrain at all.
+    deaccumulate : bool, default False
+        Turn running totals into each step's own amount, from the forecast's start.
+    kinds : mapping of str to str, optional
+        What a variable is, where its attributes mislead: a word of ``--kind``, as in ``{"tp": "sum"}``.
+    members : int, optional
+        So many members along ``realization``: of precipitation, in showers, or with noise of all variables.
+    obs_noise : float, default 0
+        The standard deviation of noise on the input, in each variable's units.
+    weight_noise : float, default 0
+        That of noise on the network's weights, relative to each layer's own.
+    seed : int, default 0
+        The same seed gives the same members.
+    device : str, default "auto"
+        ``"cpu"``, ``"cuda"`` or ``"cuda:1"``.
+
+    Returns
+    -------
+    xarray.Dataset or xarray.DataArray
+        As `ds`, at the new times. It is backed by dask, and nothing is refined until it is computed. Daily minimum
+        and maximum temperatures with no mean come back with a ``tas`` beside them.
+
+    Raises
+    ------
+    climdown.InputError
+        For input that cannot be served.
+
+    Examples
+    --------
     >>> hourly = climdown.interpolate(xr.open_dataset("6hourly.nc"), step="1h")
+    >>> showers = climdown.interpolate(xr.open_dataset("daily.nc"), step="1h", members=10).pr
     """
     times = [] if at is None else [_stamp(time) for time in np.atleast_1d(np.asarray(at))]
     operation = Interpolate(

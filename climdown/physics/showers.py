@@ -6,7 +6,6 @@ import json
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -57,8 +56,8 @@ class Showers:
         """
         slopes = self.by_amount, self.by_neighbours, self.by_sun, self.by_length
         spread = np.exp(self.spread + sum(slope * one for slope, one in zip(slopes, conditions, strict=True)))
-        level = spread[:, None] * noise + self.guidance * np.log(course.clip(0) + _FLOOR)
         share = (hours / hours.sum(1, keepdims=True))[..., None]
+        level = spread[:, None] * noise + self.guidance * np.log(course.clip(0) + _FLOOR)
         rates = (self._rates(level, share)[:, [0, -1]] + _FLOOR) * np.exp(conditions[0])[:, None]
 
         # A spell that reaches the end of an interval goes on in the next, if it rains there.
@@ -127,6 +126,7 @@ def conditions_of(
     return np.stack(np.broadcast_arrays(np.log(rates / 5), neighbours, sun, np.log(hours.clip(3, 24) / 24)[:, None]))
 
 
-@lru_cache(maxsize=160)
-def _strengths(key: tuple[int, ...]) -> np.ndarray:
-    return np.random.default_rng(key).standard_normal((_BLOCK_HOURS, 2 * _WAVES), "f4")
+def _strengths(key: Sequence[int]) -> np.ndarray:
+    """Of unit variance. Uniform bytes are quick to draw, and their sum over the waves is Gaussian."""
+    draws = np.frombuffer(np.random.default_rng(key).bytes(_BLOCK_HOURS * 2 * _WAVES), np.int8)
+    return (draws.reshape(_BLOCK_HOURS, -1) + 0.5) * (math.sqrt(12) / 256)

@@ -14,7 +14,6 @@ from climdown.training.recipe import Recipe
 from climdown.training.sources import Part, Source, TerrainMaps
 from climdown.variables.calendars import DAY, HOUR, parse_duration
 from climdown.variables.quantity import Family, Quantity, Timing
-from climdown.variables.timing import sampling_of
 
 _TARGETS = 3
 _SIMULATED_SIDE = 32
@@ -40,7 +39,7 @@ class Series:
         field = source.field
         assert field.time is not None
         self.source, self.axis, self.terrain = source, field.time, terrain.on(field.grid)
-        self.meaning = sampling_of(field.name, field.variable, field.quantity, field.time, recipe.kinds_of(field.name))
+        self.meaning = field.sampling
         self.averaged = self.meaning.timing is not Timing.INSTANT
         self.step = float(np.median(np.diff(self.axis.seconds)))
         ratios = [parse_duration(every) / self.step for every in recipe.every] if self.step > 0 else []

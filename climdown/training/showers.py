@@ -17,7 +17,7 @@ from climdown.training.clips import Series
 from climdown.variables.calendars import DAY, HOUR
 from climdown.variables.quantity import Timing
 
-WET = 0.1  # mm in an hour
+WET, _TRACE = 0.1, 0.01  # mm in an hour
 _LENGTHS = (24, 6)  # hours
 _SAMPLES, _TRIES, _FEWEST = 1500, 20_000, 100
 _AROUND = 2  # intervals on either side of the one that is compared
@@ -84,7 +84,7 @@ def fit_showers(series: Sequence[Series], start: Showers) -> Showers | None:
         ]
         return np.concatenate([*errors, _CAUTION * (values - first) / scales])
 
-    best = optimize.least_squares(misfit, first, bounds=(lower, upper), x_scale=scales, ftol=1e-3, max_nfev=12).x
+    best = optimize.least_squares(misfit, first, bounds=(lower, upper), x_scale=scales, ftol=1e-3, max_nfev=20).x
     fitted = _with_reach(replace(start, **dict(zip(names, best, strict=True))), found)
     return Showers(**{name: round(float(value), 3) for name, value in asdict(fitted).items()})
 
@@ -151,8 +151,9 @@ def _statistics(rain: np.ndarray) -> np.ndarray:
         known.sum() + 1
     )
     late = (own * np.linspace(-1, 1, len(own))[:, None]).sum(0) / totals[1]
-    sizes = [*(part[some].mean() for part in (wet, peaks) for some in classes), np.quantile(own, 0.99), inside, across]
-    return np.r_[np.log(sizes), 5 * (late * (totals[2] - totals[0]) / (beside + totals[1])).mean()]
+    overall = special.expit(8 * np.log(own / _TRACE + 1e-9)).mean(), wet.mean(), *np.quantile(own, [0.98, 0.995])
+    sizes = [*(part[some].mean() for part in (wet, peaks) for some in classes), inside, across]
+    return np.r_[2 * np.log(overall), np.log(sizes), 5 * (late * (totals[2] - totals[0]) / (beside + totals[1])).mean()]
 
 
 def _with_reach(showers: Showers, found: Sequence[Spells]) -> Showers:

@@ -127,7 +127,8 @@ class Work:
                 "members in time are showers, and the input has no precipitation in totals or means of a day or less; "
                 "for other members add --obs-noise or --weight-noise"
             )
-        if not self.step.ensemble.members and (smooth := sorted(name for name in found if longest[name] > HOUR)):
+        smooth = sorted(name for name in found if longest[name] > HOUR)
+        if smooth and not self.step.ensemble.members and self.step.model != "linear":
             _log.info("%s: one smooth best guess, with weak peaks; --members N gives showers", ", ".join(smooth))
         return found
 

@@ -75,7 +75,9 @@ def test_the_pressure_tide_is_restored():
 def test_given_steps_come_back_bit_for_bit(cli, times, dtype):
     values = (280 + weather((len(times), 7, 9)).astype(dtype) / 3).astype(dtype)
     values[:, 2, 2], values[1, 4, 4] = np.nan, np.nan
-    fine = cli.refine(dataset(time=times, tas=(values, KELVIN)), "interpolate --step 1h")
+    fine = cli.refine(
+        dataset(time=times, tas=(values, KELVIN | {"cell_methods": "time: point"})), "interpolate --step 1h"
+    )
     np.testing.assert_array_equal(fine.time, hours(range(times[-1] + 1)))
     np.testing.assert_array_equal(fine.tas[list(times)], values, strict=True)
     assert fine.tas[1].isnull().sum() == 2 and fine.tas.cell_methods == "time: point"
