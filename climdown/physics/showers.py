@@ -20,6 +20,7 @@ _BLOCK_HOURS = 128
 _LONGEST_MEMORY = 24  # hours on either side
 _JOINING_HOURS = 2.0
 _SEASON_LAG = 40  # days
+_HEAVIEST = math.log(40 / 5)  # above 40 mm a day the data are few, and rain is taken to grow no steadier
 _FLOOR = 0.05  # of an interval's mean: even where the smooth course is dry, a shower may fall
 
 
@@ -35,6 +36,8 @@ class Showers:
     by_neighbours: float = 0.0
     by_sun: float = 0.0
     by_length: float = 0.0
+    by_heavy: float = 0.0  # the further slope on the amount above 5 mm a day
+    by_amount_and_sun: float = 0.0
     cutoff: float = 0.2  # 0 gives log-normal rain, and 1 a Gaussian that is cut off at zero
     guidance: float = 1.0  # the power of the smooth course
     joining: float = 0.3  # how much of the jump between two intervals is taken out
@@ -54,8 +57,10 @@ class Showers:
         `course` is the smooth guess in the same terms. `hours` (intervals, parts) are the parts' lengths, which may
         be 0 at the end. `joined` says, between each interval and the next, that there is no hole.
         """
-        slopes = self.by_amount, self.by_neighbours, self.by_sun, self.by_length
-        spread = np.exp(self.spread + sum(slope * one for slope, one in zip(slopes, conditions, strict=True)))
+        amount, neighbours, sun, length = conditions[0].clip(None, _HEAVIEST), *conditions[1:]
+        by_amount = (self.by_amount + self.by_amount_and_sun * sun) * amount + self.by_heavy * amount.clip(0)
+        others = self.by_neighbours * neighbours + self.by_sun * sun + self.by_length * length
+        spread = np.exp(self.spread + by_amount + others)
         share = (hours / hours.sum(1, keepdims=True))[..., None]
         level = spread[:, None] * noise + self.guidance * np.log(course.clip(0) + _FLOOR)
         rates = (self._rates(level, share)[:, [0, -1]] + _FLOOR) * np.exp(conditions[0])[:, None]

@@ -29,6 +29,8 @@ _RANGES = {  # each parameter's scale and bounds
     "by_neighbours": (0.5, -2, 2),
     "by_sun": (0.3, -2, 2),
     "by_length": (0.3, -1, 1),
+    "by_heavy": (0.3, -1, 1),
+    "by_amount_and_sun": (0.5, -1, 1),
     "cutoff": (0.3, 0.05, 1),
     "guidance": (1, 0, 3),
     "joining": (1, 0, 1),
