@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import xarray as xr
 from scipy import ndimage
 
 from climdown.arrays import load
@@ -30,7 +31,7 @@ _FEWEST_CELLS, _ENOUGH_CELLS = 36, 200  # to tell anything, and to tell one smoo
 _STEPS = 4
 _ALIKE = 8  # cells of detail that are worth one independent value
 _WEATHER = 3.0  # cells: beyond this scale a pressure's height is taken from the real ground
-_WITNESSES = (Physical.SURFACE_PRESSURE, *TEMPERATURES, Physical.DEW_POINT)
+_WITNESSES: tuple[Physical, ...] = (Physical.SURFACE_PRESSURE, *TEMPERATURES, Physical.DEW_POINT)
 Window = tuple[range, range]
 
 
@@ -224,7 +225,7 @@ def find_orography(
     `rows` x `columns`. Few values are read, and only when they are needed.
     """
 
-    def tells(name: str, variable: object) -> bool:
+    def tells(name: str, variable: xr.Variable) -> bool:
         return may_be_height(name, variable) or identify(name, variable) in (*_WITNESSES, Physical.OROGRAPHY)
 
     whole = replace(data.select(time=None), known={name: field.quantity for name, field in data.fields.items()})

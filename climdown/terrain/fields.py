@@ -55,8 +55,8 @@ class StaticField:
         by_row = means(down[rows], heights[rows], len(self.grid.y), False)
         by_column = means(along[columns], widths[columns], len(self.grid.x), self.grid.periodic)
         if self.low_pass is None or filter_share(height := float(np.median(heights))) * self.low_pass.cutoff < 1:
-            (by_row, down), (by_column, along) = _used(by_row), _used(by_column)
-            values = self.values[down, along]
+            (by_row, used_rows), (by_column, used_columns) = _used(by_row), _used(by_column)
+            values = self.values[used_rows, used_columns]
             if by_row.shape[0] > len(values):  # this order turns over the smaller array
                 return np.asarray(by_row @ (by_column @ values.T).T, "f4", order="C")
             lines = by_row @ values

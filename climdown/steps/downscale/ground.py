@@ -183,8 +183,8 @@ class TargetPatch:
 
     @cached_property
     def means(self) -> tuple[np.ndarray, np.ndarray]:
-        window = (range(span.first, span.last) for span in self.spans)
-        height = self.ground.orography.coarse.heights(*window, (0.0,))[0].copy()
+        rows, columns = (range(span.first, span.last) for span in self.spans)
+        height = self.ground.orography.coarse.heights(rows, columns, (0.0,))[0].copy()
         height[self.core] = np.where(np.isnan(self._relief[0]), height[self.core], self._relief[0])
         return height, self.model[1]
 

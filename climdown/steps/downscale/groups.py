@@ -55,7 +55,9 @@ class Group:
         `given` is the input, with the patch's halo. Without `true_height` each cell stays at its mean height. With
         `coasts`, temperatures also follow the land's outline, which a network would otherwise see to.
         """
-        fine, coarse, pressure = {}, {}, None
+        fine: dict[str, np.ndarray] = {}
+        coarse: dict[str, np.ndarray] = {}
+        pressure = None
         for surface in self.surfaces:
             state = surface.state(given, *patch.model, coasts)
             gaps = np.isnan(given[surface.names[0]])
@@ -72,21 +74,21 @@ class Group:
                 state = {key: plane[:, *patch.core] for key, plane in state.items()}
                 own = self.moved_means(surface, own, state, patch.model[0][patch.core], *patch.relief)
             coarse |= own
+        coarse = self._ordered(coarse) if true_height else coarse
         return Moved(
-            *({name: own[name] for name in self.movable} for own in (fine, self._ordered(coarse, true_height))),
-            pressure,
+            {name: fine[name] for name in self.movable}, {name: coarse[name] for name in self.movable}, pressure
         )
 
     def true_means(
         self, given: Arrays, model: Sequence[np.ndarray], core: tuple[slice, slice], relief: Sequence[np.ndarray]
     ) -> dict[str, np.ndarray]:
         """What `moved` conserves with `true_height`, from no more than an output records."""
-        coarse = {}
+        coarse: dict[str, np.ndarray] = {}
         for surface in self.surfaces:
-            state = {key: plane[:, *core] for key, plane in surface.state(given, *model, False).items()}
+            state = {key: plane[:, *core] for key, plane in surface.state(given, model[0], model[1], False).items()}
             own = {name: given[name][:, *core] for name in surface.names}
             coarse |= self.moved_means(surface, own, state, model[0][core], *relief)
-        return self._ordered(coarse, True)
+        return self._ordered(coarse)
 
     def moved_means(
         self, surface: Surface, values: Arrays, state: Arrays, model: np.ndarray, mean: np.ndarray, spread: np.ndarray
@@ -96,9 +98,11 @@ class Group:
         The spread matters to what is not linear in height: a cell's peaks get snow while its mean height has rain.
         """
         rise = (mean.astype("f8") - model)[..., None] + spread[..., None] * _QUADRATURE[0]
-        wide = ({key: plane[..., None].astype("f8") for key, plane in own.items()} for own in (values, state))
+        values_at, state_at = (
+            {key: plane[..., None].astype("f8") for key, plane in own.items()} for own in (values, state)
+        )
         means = {}
-        for name, moved in surface.moved(*wide, rise).items():
+        for name, moved in surface.moved(values_at, state_at, rise).items():
             quantity, own = self.fields[name].quantity, values[name]
             moved = moved.clip(np.minimum(own, quantity.lower)[..., None], np.maximum(own, quantity.upper)[..., None])
             means[name] = moved @ _QUADRATURE[1] if name in self.movable else own
@@ -111,9 +115,9 @@ class Group:
         for surface in self.surfaces:
             yield from surface.ceilings(values, pressure)
 
-    def _ordered(self, values: dict[str, np.ndarray], moved: bool) -> dict[str, np.ndarray]:
+    def _ordered(self, values: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         """Extremes have lapse rates of their own, so moving them could make them cross."""
-        for name, anchor, sign in (outer for order in self.orders for outer in order.outer() if moved):
+        for name, anchor, sign in (outer for order in self.orders for outer in order.outer()):
             if name in values and anchor in values:
                 values[name] = np.where(sign * (values[name] - values[anchor]) < 0, values[anchor], values[name])
         return values

@@ -124,8 +124,10 @@ class LearnedOperator:
         key = tile.rows, tile.columns, self.level is None
         if (predictors := self.predictors.get(key)) is None:
             if self.level:
-                coarse, detail = self.level.under(tile.rows, tile.columns).predictors()
-                predictors = Predictors.level(*(to_device(a[None], device) for a in (coarse, detail)), network.exposure)
+                coarse, detail = (
+                    to_device(a[None], device) for a in self.level.under(tile.rows, tile.columns).predictors()
+                )
+                predictors = Predictors.level(coarse, detail, network.exposure)
             else:
                 factor = self.terrain_factor or self.factor
                 cells = tile.rows.fine_window(factor[0]), tile.columns.fine_window(factor[1])

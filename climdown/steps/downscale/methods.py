@@ -8,6 +8,7 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from climdown.dataset import Described, Field
 from climdown.engine.workers import require_device
@@ -32,6 +33,9 @@ from climdown.terrain.globe import LATEST_EDITION
 from climdown.variables.physical import Physical
 from climdown.version import REVISION
 
+if TYPE_CHECKING:
+    from climdown.steps.downscale.learned import LearnedOperator
+
 _log = logging.getLogger(__name__)
 DEFAULT_MODEL = "dfno"
 _RIDGES = 6000.0  # m: larger cells hold ridges and valleys alike, and their mean wind is no stronger for being high
@@ -50,7 +54,7 @@ class Method:
     The variables `clear` get no terrain at all.
     """
 
-    operator: Operator
+    operator: PlainOperator | LearnedOperator
     near: Sequence[SurfaceGroup] = ()
     ground: Ground | None = None
     level: Operator | None = None
@@ -58,10 +62,12 @@ class Method:
     clear: Collection[str] = ()
 
     def operators(self, group: Group) -> dict[str, Operator]:
-        result = {
-            name: replace(self.operator, terrain=None) if name in self.clear else self.operator for name in group.names
-        }
-        for surface in group.surfaces if self.level else ():
+        result: dict[str, Operator] = dict.fromkeys(group.names, self.operator)
+        if not isinstance(self.operator, PlainOperator):
+            result |= {name: replace(self.operator, terrain=None) for name in group.names if name in self.clear}
+        if self.ground is None or self.level is None:
+            return result
+        for surface in group.surfaces:
             for name in surface.names:
                 physical = surface.measures[name].physical
                 if physical in self.smooth:
@@ -125,7 +131,7 @@ class Methods:
         operator = self.operator(fields, target.factor, terrain if self.network_takes_terrain else None, room)
         if not self._has_physics:
             return Method(operator)
-        if terrain and grid.placement and self._bundled:
+        if terrain and grid.placement and self._bundled and not isinstance(operator, PlainOperator):
             operator = replace(operator, terrain_factor=_terrain_factor(grid, target, terrain))
         if terrain is None:
             return Method(operator, surface_groups(data, winds=False))
@@ -144,7 +150,7 @@ class Methods:
             self.moving(operator, near, Ground(orography, terrain, target.factor, TileCache(room))), clear=aloft
         )
 
-    def moving(self, operator: Operator, near: Sequence[SurfaceGroup], under: Ground) -> Method:
+    def moving(self, operator: PlainOperator | LearnedOperator, near: Sequence[SurfaceGroup], under: Ground) -> Method:
         """The method that moves the variables `near` to the real ground."""
         if isinstance(operator, PlainOperator):
             return Method(operator, near, under, replace(operator, halo=ground.HALO), self.smooth)
@@ -166,7 +172,7 @@ class Methods:
 
     def operator(
         self, fields: Mapping[str, Field], factor: tuple[int, int], terrain: Terrain | None, room: int = 0
-    ) -> Operator:
+    ) -> PlainOperator | LearnedOperator:
         """The model's own, for fields that share a grid. Torch is imported only for a network."""
         if self.checkpoint is None:
             if self.device not in ("auto", "cpu"):

@@ -129,8 +129,8 @@ class Downscale(Step):
         packable = [name for name, f in job.written.items() if f.quantity.kind is not Kind.CATEGORY]
         name, checksum = (checkpoint.name, checkpoint.checksum) if checkpoint else (str(self.model), None)
         masked = not all(target.nests for target in region.targets.values())
-        made = job.template, job.producers, options, name, checksum, job.memory, packable, job.kept
-        return Plan("downscale", *made, masked=masked)
+        parts = job.template, job.producers, options, name, checksum, job.memory, packable, job.kept
+        return Plan("downscale", *parts, masked=masked)
 
     @classmethod
     def verify(cls, output: xr.Dataset, data: Described, options: Mapping[str, Any]) -> list[Verdict]:
