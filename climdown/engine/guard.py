@@ -13,43 +13,53 @@ from climdown.dataset import Described, Field
 from climdown.engine.plan import Block, Plan, Producer
 from climdown.grids.recognition import text
 from climdown.physics.limits import possible_range
-from climdown.variables.timeaxis import time_axis
+from climdown.variables.intervals import joined_by_default
+from climdown.variables.timeaxis import TimeAxis, time_axis
 
 _MOST_READ = 1 << 25  # values of the input that are read to explain a chunk
 
 
 def guarded(plan: Plan, data: Described) -> Plan:
     """The same plan, with chunks that carry a warning for each variable that has such a fault."""
-    producers, given = [], data.with_stations().fields
+    producers, given, axes = [], data.with_stations().fields, {}
     for producer in plan.producers:
-        fields = {name: given[name] for name in producer.names if name in given}
-        watched = {name: _Watched.of(field, plan.template) for name, field in fields.items()}
-        producers.append(
-            replace(producer, compute=_Guard(producer, watched, plan.masked, bool(data.selection.bbox)))
-            if watched
-            else producer
-        )
+        watched = {}
+        for name in filter(given.get, producer.names):
+            variable = plan.template.variables[name]
+            if variable.dims not in axes:
+                axes[variable.dims] = time_axis(plan.template, variable)
+            watched[name] = _Watched.of(given[name], variable, axes[variable.dims])
+        guard = _Guard(producer, watched, plan.masked, bool(data.selection.bbox))
+        producers.append(replace(producer, compute=guard) if watched else producer)
     return replace(plan, producers=producers)
 
 
 @dataclass(frozen=True)
 class _Watched:
-    """`times` is the output's axis of time, if it has one."""
+    """`times` is the output's axis of time, if it has one, and `reached` those of its steps that the input reaches."""
 
     field: Field
     units: str
     low: float
     high: float
     times: int | None
+    reached: np.ndarray | None
 
     @classmethod
-    def of(cls, field: Field, template: xr.Dataset) -> _Watched:
-        variable = template.variables[field.name]
-        summed = "sum" in text(variable, "cell_methods") and (axis := time_axis(template, variable))
-        seconds = float(np.diff(axis.bounds).max()) if summed and axis and axis.bounds is not None else None
-        units = text(variable, "units")
-        times = variable.dims.index(field.time.dim) if field.time and field.time.dim in variable.dims else None
-        return cls(field, units, *possible_range(field.quantity, units, seconds), times)
+    def of(cls, field: Field, variable: xr.Variable, axis: TimeAxis | None) -> _Watched:
+        seconds = float(np.diff(axis.bounds).max()) if axis and axis.bounds is not None else None
+        units, times, reached = text(variable, "units"), None, None
+        if field.time and axis and len(given := np.sort(field.time.seconds)):
+            times, before = variable.dims.index(axis.dim), np.searchsorted(given, axis.seconds, "right") - 1
+            joined = np.r_[joined_by_default(given) if len(given) > 1 else [], False].astype(bool)
+            reached = (before >= 0) & (joined[before] | (given[before] == axis.seconds))
+        return cls(field, units, *possible_range(field.quantity, units, seconds), times, reached)
+
+    def missing(self, values: np.ndarray, region: Region) -> np.ndarray:
+        """The gaps, without those steps that lie beyond the input's times or in a hole of them."""
+        if self.times is None or self.reached is None:
+            return np.isnan(values)
+        return np.isnan(values.compress(self.reached[region[self.times]], self.times))
 
 
 @dataclass(frozen=True)
@@ -71,10 +81,11 @@ class _Guard:
         if not values.size or values.dtype.kind != "f":
             return
         least, greatest = values.min(), values.max()
-        if gaps := bool(np.isnan(least)):
+        gaps = False
+        if np.isnan(least):
             least, greatest = np.fmin.reduce(values, None), np.fmax.reduce(values, None)
-        if gaps and self.masked and (own.times is None or not _varies(np.isnan(values), own.times)):
-            gaps = False
+            missing = own.missing(values, self.producer.part(own.field.name, region))
+            gaps = (own.times is not None and _varies(missing, own.times)) if self.masked else bool(missing.any())
         below = least < own.low - 1e-5 * abs(own.low) or least == -np.inf
         above = greatest > own.high + 1e-5 * abs(own.high) or greatest == np.inf
         if not (gaps or below or above):
@@ -86,7 +97,7 @@ class _Guard:
         if not 0 < variable.isel(needs, missing_dims="ignore").size <= _MOST_READ:
             return
         given = load(variable.isel(needs, missing_dims="ignore")).astype("f8", copy=False)
-        if gaps and _new_gaps(np.isnan(given), np.isnan(values), own.times):
+        if gaps and _new_gaps(np.isnan(given), missing, own.times):
             yield f"{name} has missing values where the input has none"
         advice = "which it cannot be; see with `climdown info` what it was taken for, and correct that with --kind"
         if below and not np.fmin.reduce(given, None) < own.low:

@@ -53,14 +53,18 @@ def _horizontal_dims(ds: xr.Dataset, variable: xr.Variable, roles: dict[str, Rol
 
     def along(*wanted: Role) -> list[str]:
         """Dimensions that play one of those roles, by their coordinate or else by their name."""
-        marked = {ds[name].dims[0] for name, role in roles.items() if role in wanted and ds[name].ndim == 1}
+        marked = {
+            ds.variables[name].dims[0]
+            for name, role in roles.items()
+            if role in wanted and ds.variables[name].ndim == 1
+        }
         return [d for d in dims if d in marked or (d not in ds.variables and role_of_name(d) in wanted)]
 
     rows, columns = along(Role.LATITUDE, Role.Y), along(Role.LONGITUDE, Role.X)
     if rows and columns and rows[-1] != columns[-1]:
         return rows[-1], columns[-1]
     for name, role in roles.items():
-        spanned = [str(dim) for dim in ds[name].dims[-2:]]
+        spanned = [str(dim) for dim in ds.variables[name].dims[-2:]]
         if role is Role.LATITUDE and len(spanned) == 2 and set(spanned) <= set(dims):
             return spanned[0], spanned[1]
     if not roles and len(dims) >= 2 and all(re.fullmatch(r"(phony_)?dim_?\d+", dim) for dim in dims[-2:]):
@@ -70,7 +74,7 @@ def _horizontal_dims(ds: xr.Dataset, variable: xr.Variable, roles: dict[str, Rol
 
 def _build(ds: xr.Dataset, variable: xr.Variable, dims: tuple[str, str], roles: dict[str, Role]) -> Grid:
     def coordinate(spans: set[str], *wanted: Role) -> str | None:
-        names = [n for n, r in roles.items() if r in wanted and set(ds[n].dims[-2:]) == spans]
+        names = [n for n, r in roles.items() if r in wanted and set(ds.variables[n].dims[-2:]) == spans]
         names.sort(key=lambda n: (n not in dims, n not in referenced(variable, "coordinates")))
         return names[0] if names else None
 
@@ -215,12 +219,14 @@ def _why_no_grid(ds: xr.Dataset, roles: dict[str, Role]) -> str:
         return f"the input is an unstructured mesh (UGRID), not a grid; {_REMAP}"
     if any(text(v, "CDI_grid_type") == "spectral" for v in ds.variables.values()):
         return "the input holds spectral coefficients, not a grid; convert it with cdo sp2gp"
-    lat, lon = ({ds[n].dims for n, r in roles.items() if r is role} for role in (Role.LATITUDE, Role.LONGITUDE))
+    lat, lon = (
+        {ds.variables[n].dims for n, r in roles.items() if r is role} for role in (Role.LATITUDE, Role.LONGITUDE)
+    )
     if shared := [dims for dims in lat & lon if len(dims) == 1]:
         what = ds.attrs.get("featureType", "stations, a track or a mesh")
         return f"the input is a list of points along {shared[0][0]} ({what}), not a grid; {_REMAP}"
     # Arithmetic with a coordinate, as in weighting by latitude, can leave its attributes on a field.
-    if marked := [n for n in roles if n in ds.data_vars and ds[n].ndim > 1 and not role_of_name(n)]:
+    if marked := [n for n in roles if n in ds.data_vars and ds.variables[n].ndim > 1 and not role_of_name(n)]:
         return (
             f"{marked[0]} has the units or standard_name of a coordinate, and there is no other field; "
             "give it its own (cdo setattribute)"

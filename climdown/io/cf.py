@@ -66,7 +66,9 @@ def as_cf(ds: xr.Dataset) -> xr.Dataset:
             kept = [n for n in dict.fromkeys(referenced(variable, key)) if n in ds.variables and n != name]
             if key == "coordinates":
                 kept = [
-                    n for n in kept if set(ds[n].dims) <= set(variable.dims) and n not in ds.dims and name not in edges
+                    n
+                    for n in kept
+                    if set(ds.variables[n].dims) <= set(variable.dims) and n not in ds.dims and name not in edges
                 ]
             attrs = attrs | {key: " ".join(kept)} if kept else {k: v for k, v in attrs.items() if k != key}
         for key in ("grid_mapping", "cell_measures"):
@@ -93,7 +95,7 @@ def with_provenance(
     attrs = {key: value for key, value in ds.attrs.items() if not str(key).startswith("climdown_")}
     attrs["title"] = attrs.get("title") or f"Output of climdown {operation}"
     attrs |= {
-        "history": "\n".join(filter(None, [line, text(ds, "history")])),
+        "history": "\n".join(filter(None, [_storable(line), text(ds, "history")])),
         "climdown_version": __version__,
         "climdown_format_version": np.int32(OUTPUT_FORMAT),
         "climdown_operation": operation,

@@ -38,7 +38,7 @@ def open_geotiff(path: Path) -> xr.Dataset:
             raise InputError(f"{path} is rotated against its map; straighten it with gdalwarp first")
         palette = rasterio.enums.ColorInterp.palette in raster.colorinterp
         raster.read(1, window=((raster.height - 1, raster.height), (raster.width - 1, raster.width)))  # truncated?
-    bands = rioxarray.open_rasterio(path.resolve(), mask_and_scale=True, cache=False)
+    bands = rioxarray.open_rasterio(path.absolute(), mask_and_scale=True, cache=False)
     assert isinstance(bands, xr.DataArray)
     crs = bands.rio.crs
     bands = bands.rio.write_coordinate_system() if crs else bands.drop_vars("spatial_ref")

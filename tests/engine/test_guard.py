@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import xarray as xr
 
 import climdown
 from climdown.steps.downscale.nested import Nested
@@ -53,3 +54,10 @@ def test_python_warns_too(monkeypatch):
     spoil(monkeypatch, -1)
     with pytest.warns(RuntimeWarning, match="x falls below 0"):
         climdown.downscale(dataset(x=(FIELD, RAIN)), 2, model="spline").compute()
+
+
+def test_steps_beyond_the_input_and_in_its_holes_are_explained_once(cli):
+    values = 5 + weather((4, 12, 16))
+    dataset(time=(6, 12, 18, 72), tas=(280 + values, KELVIN), tp=(values, RAIN)).to_netcdf("in.nc")
+    assert "where the input has none" not in cli("interpolate in.nc --step 2h --model linear -o out.nc").err
+    assert xr.load_dataset("out.nc").tas.isnull().any()

@@ -16,7 +16,7 @@ from climdown.physics.first_guess import first_guess
 from climdown.steps.downscale.learned import LearnedOperator, TileCache
 from climdown.steps.downscale.local_detail import LocalDetail
 from climdown.steps.downscale.operators import Tile
-from climdown.steps.ensembles import Ensemble
+from climdown.steps.ensembles import Ensemble, Layer
 from climdown.terrain.fields import Terrain
 from climdown.variables.quantity import Family, Quantity
 from tests.samples import dataset, weather
@@ -50,7 +50,7 @@ def test_no_tensor_strays_in_space():
         values[..., None],
         np.full((12, 1, 4), 0.25, "f4"),
         np.arange(2),
-        np.arange(2),
+        [Layer(0, 0.0), Layer(0, 3600.0)],
     )
     places = {"a": LocalDetail(np.zeros((12, 16, 30, 4), "f4"), 1.0, np.arange(12), np.arange(16))}
     operator = LearnedOperator(
