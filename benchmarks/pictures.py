@@ -1,10 +1,10 @@
-"""Draw the two pictures of the docs from real data that the models were not trained on.
+"""Draw the pictures of the docs from real data. The hourly series is one that the models were not trained on.
 
-python benchmarks/pictures.py GLOBAL_T2M.nc HOURLY.nc docs/
+python benchmarks/pictures.py space ERA5_T2M.nc ROCKIES_DEM.nc docs/downscale.png
+python benchmarks/pictures.py time HOURLY.nc docs/interpolate.png
 """
 
 import sys
-from pathlib import Path
 
 import numpy as np
 import xarray as xr
@@ -17,26 +17,25 @@ def rmse(guess: xr.DataArray, truth: xr.DataArray) -> float:
     return float(np.sqrt(np.mean((guess.values - truth.values) ** 2)))
 
 
-def in_space(path: str) -> Figure:
-    truth = xr.load_dataset(path).t2m[0].sel(lat=slice(46, 22.1), lon=slice(66, 97.9))
-    coarse = truth.coarsen(lat=4, lon=4).mean()
-    refined = {
-        name: climdown.downscale(coarse, 4, model=model)
-        for name, model in (("bicubic", "bicubic"), ("climdown", "dfno"))
-    }
+def in_space(path: str, dem_path: str) -> Figure:
+    """ERA5 as the Climate Data Store gives it, and a 30" DEM of southern Colorado."""
+    era5 = xr.load_dataset(path).t2m.squeeze(drop=True).rename(latitude="lat", longitude="lon")
+    era5 = era5.assign_coords(lon=era5.lon.copy(data=(era5.lon + 180) % 360 - 180)).sortby(["lat", "lon"])
+    era5 = era5.sel(lat=slice(30, 45), lon=slice(-115, -97))
+    dem = xr.load_dataset(dem_path)
+    shown = dem.sel(lat=slice(37.125, 39.625), lon=slice(-107.875, -104.625))
     panels = {
-        "input, 1°": coarse,
-        **{f"{name}, RMSE {rmse(f, truth):.2f} K": f for name, f in refined.items()},
-        "truth, 0.25°": truth,
+        "ERA5, 0.25°": era5.sel(lat=slice(37.2, 39.6), lon=slice(-107.8, -104.7)),
+        "bilinear, 1 km": era5.interp(lat=shown.lat, lon=shown.lon),
+        "climdown --true-height, 1 km": climdown.downscale(era5, like=shown, static=dem, true_height=True).compute(),
     }
-    figure = Figure((12, 2.7), layout="constrained")
-    axes = figure.subplots(1, 4)
+    low, high = np.quantile(list(panels.values())[-1] - 273.15, [0.002, 0.998])
+    figure = Figure((12, 4), layout="constrained")
+    axes = figure.subplots(1, 3)
     for axis, (title, field) in zip(axes, panels.items(), strict=True):
-        image = axis.pcolormesh(
-            field.lon, field.lat, field, cmap="RdYlBu_r", vmin=truth.quantile(0.01), vmax=truth.quantile(0.99)
-        )
+        image = axis.pcolormesh(field.lon, field.lat, field - 273.15, cmap="RdYlBu_r", vmin=low, vmax=high)
         axis.set(title=title, xticks=[], yticks=[])
-    figure.colorbar(image, ax=axes, label="2 m temperature (K)", pad=0.01)
+    figure.colorbar(image, ax=axes, label="2 m temperature (°C)", pad=0.01)
     return figure
 
 
@@ -74,5 +73,5 @@ def in_time(path: str) -> Figure:
 
 
 if __name__ == "__main__":
-    in_space(sys.argv[1]).savefig(Path(sys.argv[3]) / "downscale.png", dpi=110)
-    in_time(sys.argv[2]).savefig(Path(sys.argv[3]) / "interpolate.png", dpi=110)
+    kind, *inputs, output = sys.argv[1:]
+    {"space": in_space, "time": in_time}[kind](*inputs).savefig(output, dpi=110)
