@@ -23,6 +23,7 @@ _WARMING_SUN, _DRYING_SUN, _STIRRING_SUN = 0.045, 0.3, 0.37  # the swings at whi
 _TREND_IN_RANGE, _SKEW = 0.3, 0.4
 _DOUBT, _AT_EXTREME, _NEAR_EXTREME, _COMMITMENT = 0.9, 4.0, 0.06, 2.2  # see `_likely_midnights`
 _PEAKEDNESS, _REACH_HOURS = 14, 1.5  # of the change that takes a curve to an extreme
+_SUNSHINE_REACH_HOURS = 1.5
 _RANGE_OVER_LAND, _RANGE_OVER_SEA = 12.0, 0.8  # K, under a swing of 1
 _DRYING, _NEAR_SATURATION = 0.058, 14  # per K; and the power of the humidity that ends it
 _OVER_ICE = 0.0097  # per K below freezing: the logarithm of saturation over ice against that over water
@@ -74,6 +75,10 @@ class Days:
         """(days + 1, cells): the values of `cycle` between the days."""
         scale = size / np.maximum(self.swing, 1e-3)
         return midnights(self._wave(lag, slice(None), np.zeros((1, 1)))[:, 0] * scale, 0)
+
+    def window(self, hours: float) -> np.ndarray:
+        """(points, 1): 0 at either end of a day, and near 1 a few times so many hours from them."""
+        return np.asarray(np.expm1(-self.fractions * 24 / hours) * np.expm1((self.fractions - 1) * 24 / hours))
 
     def line(self, ends: np.ndarray) -> np.ndarray:
         """Straight from midnight to midnight; `ends` is (days + 1, cells)."""
@@ -132,11 +137,11 @@ class Days:
         last = curve[:, -1:].clip(floor[1:][self.own, None], ceiling[1:][self.own, None]).clip(low, high)
         curve = curve + (first - curve[:, :1]) * (1 - self.fractions) + (last - curve[:, -1:]) * self.fractions
         inner, fractions = self.with_mean(curve, means)[:, 1:-1], self.fractions[1:-1]
-        window = (1 - np.exp(-fractions * 24 / _REACH_HOURS)) * (1 - np.exp((fractions - 1) * 24 / _REACH_HOURS))
+        window = self.window(_REACH_HOURS)[1:-1]
         inner = inner + 1e-6 * (high - low) * np.sin(2 * np.pi * fractions)  # a flat day has no extremes to draw
         shape = _unit(inner)
         least, most = (extreme(inner, 1, keepdims=True).clip(low, high) for extreme in (np.min, np.max))
-        inner = least + (most - least) * shape
+        inner = (inner + (least + (most - least) * shape - inner) * window / window.max()).clip(low, high)
         for extreme, sign, nearness in ((high, 1, shape), (low, -1, 1 - shape)):
             pull = _unit(window**0.15 * nearness) ** _PEAKEDNESS + 1e-9
             inner = inner + sign * pull * ((sign * (extreme - inner)).clip(0) / pull).min(1, keepdims=True)
@@ -226,10 +231,14 @@ def sunshine(days: Days, means: np.ndarray) -> np.ndarray:
     """The clear sky's course, times a clearness that drifts from day to day. A net flux may count downwards."""
     clear = clear_sky_by_part(days.starts[days.own], days.parts, days.lat, days.lon)
     clear = np.concatenate([clear[:, :1], clear, clear[:, -1:]], 1)
-    ends = midnights(np.abs(means), 0)
-    weights = clear * (days.line(ends) + 1e-6 * np.abs(means[days.own, None]))
-    total = daily_mean(weights)
-    return np.asarray(means[days.own, None] * np.where(total > 0, _ratio(weights, total), 1))
+    own, (before, after) = np.abs(means[days.own, None]), _either_side(np.abs(means))
+    clearness = days.line(np.minimum((before + after) / 2, 2 * np.minimum(before, after))) + 1e-6 * own
+    # The day's total is made up away from its ends, at which the sun may be up.
+    shape, window, gain = _ratio(clear, daily_mean(clear)) * clearness, days.window(_SUNSHINE_REACH_HOURS), 1.0
+    for _ in range(3):
+        gain = gain * (1 + window * (_ratio(own, daily_mean(shape * gain)).clip(0, 4) - 1))
+    total = daily_mean(shape * gain)
+    return np.asarray(means[days.own, None] * np.where(total > 0, _ratio(shape * gain, total), 1))
 
 
 def daily_mean(curve: np.ndarray) -> np.ndarray:

@@ -16,9 +16,9 @@ from climdown.physics.showers import Showers
 from climdown.steps.ensembles import Ensemble
 from climdown.steps.interpolate.courses import Course, Weather
 from climdown.steps.interpolate.filling import layers_in, made_steps, needed_steps, output_dtype, widened
-from climdown.steps.interpolate.raining import Rainmaker, rains
+from climdown.steps.interpolate.pieces import Pieces, gather
+from climdown.steps.interpolate.raining import Rainmaker
 from climdown.steps.interpolate.schedule import Schedule, Series
-from climdown.steps.interpolate.splitting import Pieces, gather
 from climdown.steps.interpolate.verifying import residual_of
 from climdown.terrain.fields import Terrain
 from climdown.variables.calendars import DAY, HOUR
@@ -78,9 +78,10 @@ class DayFiller:
             for start in range(0, shape[-1], width):
                 cells = slice(start, start + width)
                 own = {name: array[:, layer, cells].astype("f8") for name, array in given.items()}
-                rain = self.showers and partial(
-                    Rainmaker.of, self.showers, key, [number], first.field.grid, *places[4:, cells].astype(int)
-                )
+                rain = None
+                if self.showers:
+                    rows, columns = places[4:, cells].astype(int)
+                    rain = partial(Rainmaker.of, self.showers, key, [number], first.field.grid, rows, columns)
                 for name, timing, parts in self._fill(own, intervals, pieces, places[:4, cells], rain):
                     values[name][:, layer, cells] = gather(parts, pieces, edges, timing, first.field.quantity.kind)
 
@@ -110,12 +111,12 @@ class DayFiller:
         """(6, cells): latitude, longitude, share of land, height in metres, row and column."""
         grid, stations = one.field.grid, one.field.stations
         lat, lon = grid.lat_lon(rows, columns) if grid.placement else (0.0, 0.0)
-        height, land = 0.0, 1.0
+        height, land = np.zeros(()), np.ones(())
         if self.terrain and self.terrain.reaches(grid):
             kilometres, land = self.terrain.on(grid, rows, columns)[:2]
             height = 1e3 * kilometres
         if stations:
-            height, land = height if stations.elevation is None else stations.elevation[rows, None], 1.0
+            height, land = height if stations.elevation is None else stations.elevation[rows, None], np.ones(())
         cells = np.broadcast_arrays(lat, lon, np.clip(land, 0, 1), height, *np.ogrid[rows, columns])
         return np.nan_to_num(np.array(cells, "f8")).reshape(6, -1)
 
@@ -148,22 +149,20 @@ class DayFiller:
                 if name:
                     yield name, self.series[name].timing, _flat(sign * _highest(sign * curve, sign * given[name][own]))
             if course.added:
-                yield (
-                    course.added,
-                    Timing.MEAN,
-                    _flat(curve[:, 1:-1] + 0 * sum(given[n] for n in course.given)[own, None]),
-                )
+                missing = np.isnan(given[str(low)][own] + given[str(high)][own])[:, None]
+                yield course.added, Timing.MEAN, _flat(np.where(missing, np.nan, curve[:, 1:-1]))
             if not middle:
                 continue
             mean = given[middle][own, None]
             parts = curve[:, 1:-1].clip(
                 np.minimum(course.quantity.lower, mean), np.maximum(course.quantity.upper, mean)
             )
-            if rain and total is None:
+            whole = course.quantity.physical is Physical.PRECIPITATION
+            if rain and (whole or total is None):
                 parts = rain(self.series[middle])(_flat(parts), given[middle], intervals, pieces).reshape(parts.shape)
-            if total is not None:  # snow is a share of all precipitation, hour by hour
+            if total is not None and not whole:  # snow is a share of all precipitation, hour by hour
                 parts = np.where(total[1] > 0, total[0] * (mean / np.where(total[1] > 0, total[1], 1)), parts)
-            elif rains(course.quantity) and course.quantity.physical is Physical.PRECIPITATION:
+            elif whole and total is None:
                 total = parts, mean
             yield middle, self.series[middle].timing, _flat(parts)
 

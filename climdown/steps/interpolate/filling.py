@@ -19,9 +19,10 @@ from climdown.stations import Stations
 from climdown.steps.ensembles import Ensemble, Layer
 from climdown.steps.interpolate.companions import Flow, Wind, excess
 from climdown.steps.interpolate.courses import Course
+from climdown.steps.interpolate.pieces import gather
 from climdown.steps.interpolate.raining import Rainmaker, station_numbers
 from climdown.steps.interpolate.schedule import Schedule, Series
-from climdown.steps.interpolate.splitting import daily_cycle, gather, pieces_of, split
+from climdown.steps.interpolate.splitting import daily_cycle, pieces_of, split
 from climdown.steps.interpolate.tracks import Setting, Track
 from climdown.steps.interpolate.verifying import residual_of
 from climdown.terrain.fields import Terrain
@@ -75,10 +76,10 @@ class Filler:
         for y, x in self._tiles(upright):
             setting = self._setting(first, upright, y, x, member, layers)
             window = {name: grid.turned(v)[..., y.first : y.last, :].take(x.window, -1) for name, v in given.items()}
-            results = {}
+            results: dict[str, np.ndarray] = {}
             for names in [tuple(window)] if self.cycle else [(name,) for name in window]:
                 one, wind = self.series[names[0]], self.winds.get(names[0])
-                flow = wind and Flow.on(speeds[wind], one.axis.seconds[steps], upright, y, x)
+                flow = Flow.on(speeds[wind], one.axis.seconds[steps], upright, y, x) if wind else None
                 noise, some = self._noise(one, steps, layers, member, y, x), {name: window[name] for name in names}
                 results |= self._fill(some, noise, steps, needed, made, replace(setting, flow=flow))
             if self.moist:

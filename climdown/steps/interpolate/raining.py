@@ -5,7 +5,6 @@ from __future__ import annotations
 import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -13,13 +12,11 @@ from climdown.dataset import Field
 from climdown.grids.grid import EARTH_RADIUS, Grid, unit_vectors
 from climdown.physics.showers import Showers, conditions_of
 from climdown.stations import Stations
+from climdown.steps.interpolate.pieces import Pieces
 from climdown.steps.interpolate.schedule import Series
 from climdown.variables.calendars import DAY, HOUR, TimeUnits
 from climdown.variables.quantity import Family, Kind, Quantity, Timing
 from climdown.variables.units import conversion
-
-if TYPE_CHECKING:
-    from climdown.steps.interpolate.splitting import Pieces
 
 _NOMINAL_CELL = 25_000.0  # metres, for a grid with no place on Earth
 

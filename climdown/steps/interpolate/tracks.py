@@ -127,7 +127,7 @@ class Track:
             # Absent frames get times too, far enough out to keep the order.
             hours = np.where(present, self.times[around] - self.times[steps, None], offsets * np.ptp(self.times)) / HOUR
             setting, nowhere = self.setting, np.zeros((1, 1))
-            travel = setting.flow and setting.flow.between(self.times[steps], self.times[steps + 1])
+            travel = setting.flow.between(self.times[steps], self.times[steps + 1]) if setting.flow else None
             clips = Clips(
                 frames.swapaxes(1, 2).reshape(-1, FRAMES, *frames.shape[-2:]),
                 hours.repeat(layers, 0),

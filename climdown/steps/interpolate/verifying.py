@@ -12,8 +12,8 @@ from climdown.arrays import load
 from climdown.dataset import Described
 from climdown.errors import InputError
 from climdown.stations import as_grid
+from climdown.steps.interpolate.pieces import over_runs
 from climdown.steps.interpolate.schedule import Schedule, Series, Timetable
-from climdown.steps.interpolate.splitting import over_runs
 from climdown.variables.calendars import DAY
 from climdown.variables.conservation import Residual, Verdict, judge, out_of_bounds
 from climdown.variables.quantity import Kind, Timing

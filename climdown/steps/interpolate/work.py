@@ -9,7 +9,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 import xarray as xr
@@ -20,7 +20,7 @@ from climdown.errors import InputError
 from climdown.grids.tiles import TILE, even_length
 from climdown.io.cf import free_name
 from climdown.io.checkpoints import Checkpoint, bundled
-from climdown.io.static import read_terrain
+from climdown.io.static import Static, read_terrain
 from climdown.physics.showers import Showers
 from climdown.steps.ensembles import Ensemble
 from climdown.steps.interpolate.companions import carrying, find_winds, moist_group
@@ -46,11 +46,29 @@ from climdown.variables.quantity import Kind, Timing
 
 if TYPE_CHECKING:
     from climdown.steps.interpolate.estimating import Estimator
-    from climdown.steps.interpolate.step import Interpolate
 
 _log = logging.getLogger(__name__)
 _MOST_DAYS = 730  # in a chunk
 _SHOWERY_DAYS = 4  # at least, since each chunk of showers works out two more
+
+
+class Options(Protocol):
+    """What is read here of the step `Interpolate`."""
+
+    @property
+    def model(self) -> str | Path: ...
+    @property
+    def static(self) -> Sequence[Static]: ...
+    @property
+    def terrain(self) -> bool: ...
+    @property
+    def device(self) -> str: ...
+    @property
+    def ensemble(self) -> Ensemble: ...
+    @property
+    def tile(self) -> int | None: ...
+    @property
+    def revision(self) -> int: ...
 
 
 class Work:
@@ -62,7 +80,7 @@ class Work:
 
     def __init__(
         self,
-        step: Interpolate,
+        step: Options,
         ds: xr.Dataset,
         series: Mapping[str, Series],
         cycles: Sequence[Ordered],

@@ -73,10 +73,10 @@ def test_the_forms_of_humidity_agree_and_stay_below_saturation(hourly):
     assert hourly.hurs.max() <= 100
 
 
-@pytest.mark.parametrize("lon", [0, 100, -130])
+@pytest.mark.parametrize("lon", [0, 100, -175])
 def test_nothing_jumps_at_midnight(lon):
     fine = climdown.interpolate(forcing(lon=lon + np.arange(4.0)), "10min").compute()
-    for name in ("tas", "hurs", "huss", "rlds", "sfcWind", "pr"):
+    for name in ("tas", "hurs", "huss", "rlds", "rsds", "sfcWind", "pr"):
         steps = abs(np.diff(fine[name].values, axis=0))
         assert steps[143::144].max() < 1.5 * np.delete(steps, np.s_[143::144], 0).max(), name
 
