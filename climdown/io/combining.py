@@ -128,9 +128,12 @@ def _in_time(files: Sequence[Labelled]) -> xr.Dataset:
     dim = next((ds.variables[name].dims[0] for _, ds in files if ds.variables[name].ndim), name)
     files = [(label, _in_units_of(ds, head, label)) for label, ds in files]
     times = [ds.variables[name].values if counted else _dates(name, ds.variables[name]) for _, ds in files]
-    order = sorted(range(len(files)), key=lambda i: np.min(times[i]))
+    spans = [(np.min(own), np.max(own)) for own in times if own is not None]
+    if len(spans) < len(files):
+        raise InputError(f"{name} holds dates in {head_label} but not in all other files, so they cannot be joined")
+    order = sorted(range(len(files)), key=spans.__getitem__)
     for earlier, later in itertools.pairwise(order):
-        if np.min(times[later]) <= np.max(times[earlier]):
+        if spans[later][0] <= spans[earlier][1]:
             raise InputError(
                 f"{files[earlier][0]} and {files[later][0]} overlap in time; leave one out, or give an output folder"
             )

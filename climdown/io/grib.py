@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import json
 import logging
 import math
 import re
 from datetime import datetime, timedelta
-from functools import partial
+from functools import lru_cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -146,10 +147,8 @@ def _on_grid(path: Path, ds: xr.Dataset, name: str) -> xr.Dataset:
     mapping = _grid_mapping(keys)
     if mapping is None or ds["latitude"].ndim != 2:
         return ds
-    crs = pyproj.CRS.from_cf(mapping)
-    x, y = pyproj.Transformer.from_crs(crs.source_crs, crs, always_xy=True).transform(
-        ds["longitude"].values, ds["latitude"].values
-    )
+    crs, onto_map = _projection(json.dumps(mapping))
+    x, y = onto_map.transform(ds["longitude"].values, ds["latitude"].values)
     x = np.unwrap(x, period=360) if crs.is_geographic else x
     if np.ptp(x, axis=0).max() > abs(x[0, 1] - x[0, 0]) / 10:  # the keys do not describe these points
         return ds
@@ -165,6 +164,13 @@ def _on_grid(path: Path, ds: xr.Dataset, name: str) -> xr.Dataset:
     ).assign(crs=((), np.int32(0), mapping))
     ds[name].attrs["grid_mapping"] = "crs"
     return ds
+
+
+@lru_cache(8)
+def _projection(mapping: str) -> tuple[pyproj.CRS, pyproj.Transformer]:
+    """From a grid mapping as JSON. Making it takes half a second, and a file's variables share it."""
+    crs = pyproj.CRS.from_cf(json.loads(mapping))
+    return crs, pyproj.Transformer.from_crs(crs.source_crs, crs, always_xy=True)
 
 
 def _grid_mapping(keys: dict) -> dict[str, object] | None:

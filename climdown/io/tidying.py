@@ -106,7 +106,7 @@ def _valid_range(variable: xr.Variable, revision: int) -> tuple[float, float]:
     unsigned = revision > 1 and str(encoding.get("_Unsigned")).lower() == "true"
     result, turned = [-_HUGE, _HUGE], revision > 1 and scale < 0
     for side, limit in enumerate(limits):
-        values = np.ravel(limit)
+        values = np.ravel(np.asarray(limit))
         if values.dtype.kind in "iu":
             wraps = 256 ** np.dtype(encoding.get("dtype", values.dtype)).itemsize if unsigned and values[0] < 0 else 0
             result[side ^ turned] = (float(values[0]) + wraps) * scale + offset

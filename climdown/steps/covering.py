@@ -66,7 +66,7 @@ def _needs_stating(field: Field) -> bool:
     if field.time is None:
         return False
     sampling, forced = field.sampling, len(of_space(field.kinds)) < len(field.kinds)
-    unbounded = sampling.timing is Timing.RUNNING_TOTAL and not np.array_equal(sampling.intervals, field.time.bounds)
+    unbounded = sampling.timing is Timing.RUNNING_TOTAL and not _same(sampling.intervals, field.time.bounds)
     return forced or unbounded or sampling.by_grid or LENGTH in field.variable.attrs
 
 
@@ -95,10 +95,10 @@ def with_coverings(ds: xr.Dataset, coverings: Mapping[str, Covering], others: Ma
         first = covering[0].intervals if covering else None
         shared = first is not None and axis.climatology is None and "since" in text(ds.variables[axis.name], "units")
         shared = shared and all(
-            own.timing is not Timing.RUNNING_TOTAL and np.array_equal(own.intervals, first) for own in covering
+            own.timing is not Timing.RUNNING_TOTAL and _same(own.intervals, first) for own in covering
         )
         shared = shared and first is not None and bool((first[1:, 0] >= first[:-1, 1] - 1).all())
-        if shared and first is not None and not np.array_equal(axis.bounds, first):
+        if shared and first is not None and not _same(axis.bounds, first):
             times = ds.variables[axis.name]
             bounds = times.attrs["bounds"] = text(times, "bounds") or free_name(ds, f"{axis.name}_bnds")
             added[bounds] = xr.Variable((dim, free_name(ds, "bnds", 2)), axis.units.numbers(first))
@@ -118,3 +118,7 @@ def with_coverings(ds: xr.Dataset, coverings: Mapping[str, Covering], others: Ma
                 outdated.append(old)
             ds.variables[name].attrs = attrs | ({"coordinates": " ".join(listed)} if listed or old else {})
     return ds.drop_vars(outdated, errors="ignore").assign(added)
+
+
+def _same(a: np.ndarray | None, b: np.ndarray | None) -> bool:
+    return a is not None and b is not None and np.array_equal(a, b)

@@ -27,16 +27,16 @@ _FIRST_DAYS = {Unit.DEKAD: (1, 11, 21), Unit.PENTAD: (1, 6, 11, 16, 21, 26)}
 
 
 class Cadence(NamedTuple):
-    """The usual `gap` between stamps, and the calendar's period if they come one to each `count` of those."""
+    """The usual `gap` between stamps, and the calendar's period if they come one to each `length` of those."""
 
     gap: float
     unit: Unit | None = None
-    count: int = 1
+    length: int = 1
 
     @property
     def label(self) -> str:
-        if self.unit is Unit.MONTH and self.count > 1:
-            return "year" if self.count == 12 else f"{self.count} months"
+        if self.unit is Unit.MONTH and self.length > 1:
+            return "year" if self.length == 12 else f"{self.length} months"
         return str(self.unit or format_duration(self.gap))
 
 
@@ -90,16 +90,16 @@ def implied(axis: TimeAxis, cadence: Cadence, place: Place | None, joined: np.nd
     if cadence.unit is Unit.MONTH:
         months, days = units.months_and_days(stamps)
         if place is Place.END:  # on the last day, or at the start of the next month
-            first = months + (days > 15) - cadence.count
-        elif place is Place.START or cadence.count == 1 or (cadence.count != 12 and days.max() < 1):
+            first = months + (days > 15) - cadence.length
+        elif place is Place.START or cadence.length == 1 or (cadence.length != 12 and days.max() < 1):
             first = months
-        elif cadence.count == 12 and (days.max() >= 1 or not (months % 6).any()):
+        elif cadence.length == 12 and (days.max() >= 1 or not (months % 6).any()):
             first = months // 12 * 12
         elif days.min() >= 27:
-            first = months + 1 - cadence.count
+            first = months + 1 - cadence.length
         else:
-            first = months - (cadence.count // 2 if days.max() >= 1 else 0)
-        return np.stack([units.month_starts(first), units.month_starts(first + cadence.count)], 1)
+            first = months - (cadence.length // 2 if days.max() >= 1 else 0)
+        return np.stack([units.month_starts(first), units.month_starts(first + cadence.length)], 1)
     if cadence.unit in _FIRST_DAYS and place in (None, Place.START):
         months, days = units.months_and_days(stamps)
         starts, length = stamps // DAY * DAY, 30 // len(_FIRST_DAYS[cadence.unit])

@@ -43,10 +43,10 @@ def time_axis(ds: xr.Dataset, variable: xr.Variable) -> TimeAxis | None:
         seconds = units.seconds(dated.values)
         return TimeAxis(str(dated.dims[0]), name, units, seconds, bounds, True, steps is not None, climatology)
     for key, values in along:
-        if (seconds := written_dates(key, values)) is not None:
+        if (dates := written_dates(key, values)) is not None:
             edges = ds.variables.get(values.attrs.get("bounds"))
             bounds = None if edges is None or edges.ndim != 2 else _written_edges(key, values, edges)
-            return TimeAxis(str(values.dims[0]), key, TimeUnits(calendar=calendar_of(values)), seconds, bounds)
+            return TimeAxis(str(values.dims[0]), key, TimeUnits(calendar=calendar_of(values)), dates, bounds)
     if steps is None:
         return None
     key, values = steps

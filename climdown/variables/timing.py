@@ -18,10 +18,10 @@ import xarray as xr
 from climdown.variables import producers
 from climdown.variables.accumulations import Amounts, since_each
 from climdown.variables.calendars import DAY, HOUR, format_duration, parse_duration
-from climdown.variables.cell_methods import in_time
 from climdown.variables.conservation import METHOD
-from climdown.variables.intervals import Cadence, Unit, cadence_of, folded, implied, joined_by_default
-from climdown.variables.producers import LENGTH, Origin
+from climdown.variables.evidence import Evidence
+from climdown.variables.intervals import Unit, implied, joined_by_default
+from climdown.variables.producers import Origin
 from climdown.variables.quantity import Family, Kind, Place, Quantity, Timing, is_length
 from climdown.variables.timeaxis import TimeAxis
 
@@ -102,22 +102,16 @@ def sampling_of(
     origin: Origin | None = None,
 ) -> Sampling:
     """The variable's time dimension is its first, and its grid its last two. `words` are those of `--kind`."""
-    return _Evidence(name, variable, quantity, axis, words, origin or Origin()).sampling()
+    return _Reading(name, variable, quantity, axis, words, origin or Origin()).sampling()
 
 
-@dataclass(frozen=True, eq=False)
-class _Evidence:
-    name: str
-    variable: xr.Variable
-    quantity: Quantity
-    axis: TimeAxis
-    words: Sequence[str]
-    origin: Origin
+class _Reading(Evidence):
+    """Weighs the evidence."""
 
     def sampling(self) -> Sampling:
         found = self._meaning()
         if self.quantity.kind in (Kind.CATEGORY, Kind.DIRECTION) and found.timing is not Timing.INSTANT:
-            covers = self._bounds is not None or self.cadence.unit is not None
+            covers = self.bounds is not None or self.cadence.unit is not None
             found = replace(found, timing=Timing.MEAN, daily=None) if covers else Sampling(Timing.INSTANT)
         if found.timing is Timing.INSTANT:
             return found
@@ -125,40 +119,40 @@ class _Evidence:
         found = known or self._as_stamped(found)
         if found.intervals is None:
             return found
-        lengths = np.diff(found.intervals)
+        (starts, ends), lengths = found.intervals.T, np.diff(found.intervals)
         if found.daily and lengths.max() <= DAY + 1:  # a mean over one day
             found = replace(found, timing=found.daily, daily=None)
         if found.timing is Timing.SUM and found.accumulates:
             found = replace(found, timing=Timing.RUNNING_TOTAL)
         stamps = self.axis.seconds
-        fresh = ~found.continues[1:] & (found.intervals[1:, 0] == stamps[:-1])
+        fresh = ~found.continues[1:] & (starts[1:] == stamps[:-1])
         resets = found.timing is Timing.RUNNING_TOTAL and fresh.any()
         resets = resets and bool((fresh == ((stamps[:-1] % DAY == 0) & (np.diff(stamps) <= DAY))).all())
-        return replace(found, resets=bool(resets), stamped_at_end=bool((found.intervals[:, 1] == stamps).all()))
+        return replace(found, resets=bool(resets), stamped_at_end=bool((ends == stamps).all()))
 
     # What a value is
 
     def _meaning(self) -> Sampling:
-        if self._forced:
-            return Sampling(self._forced, evidence="--kind")
-        named, stated, daily = producers.by_name(self.name, self.variable), *self._stated
-        if named is Timing.RUNNING_TOTAL or "the total moves one way" in self._text(METHOD):
-            if self._lengths is None and (stated is not Timing.SUM or self._bounds is None):
+        if self.forced:
+            return Sampling(self.forced, evidence="--kind")
+        named, stated, daily = producers.by_name(self.name, self.variable), *self.stated
+        if named is Timing.RUNNING_TOTAL or "the total moves one way" in self.text(METHOD):
+            if self.lengths is None and (stated is not Timing.SUM or self.bounds is None):
                 return Sampling(Timing.RUNNING_TOTAL, evidence="its name", assumed=True)
             named = Timing.SUM
-        starts = self._starts(stated_sum=False) if stated is Timing.INSTANT and named is Timing.SUM else None
+        starts = self.starts(stated_sum=False) if stated is Timing.INSTANT and named is Timing.SUM else None
         if starts is not None and starts is not self.axis.seconds:  # some call a running total a value at a point
             return Sampling(Timing.SUM, evidence="its values", assumed=True)
         if stated:
             return Sampling(stated, daily=daily, evidence="cell_methods")
         if named in _EXTREMES:  # the CDS gives mn2t the step type "max"
-            seasonal = producers.is_seasonal(self.variable) or self._text("GRIB_stepType")[:4] in ("avgi", "avgu")
+            seasonal = producers.is_seasonal(self.variable) or self.text("GRIB_stepType")[:4] in ("avgi", "avgu")
             return Sampling(Timing.MEAN, daily=named, evidence="its name") if seasonal else self._named(named)
         if timing := producers.by_attributes(self.variable):
-            daily = Timing.SUM if timing is Timing.MEAN and named is Timing.SUM and self._monthly else None
+            daily = Timing.SUM if timing is Timing.MEAN and named is Timing.SUM and self.monthly else None
             daily = daily or (producers.daily_extreme(self.name, self.variable) if timing is Timing.MEAN else None)
             return Sampling(timing, daily=daily if self.cadence.gap >= DAY else None, evidence="its attributes")
-        if self._lengths is not None:
+        if self.lengths is not None:
             return Sampling(Timing.SUM, evidence="its intervals")
         if named:
             return self._named(named)
@@ -168,7 +162,7 @@ class _Evidence:
         return Sampling(timing, evidence="its name", assumed=True)
 
     def _by_units(self) -> Sampling | None:
-        units, words = self._text("units").lower(), producers.words_of(self.variable)
+        units, words = self.text("units").lower(), producers.words_of(self.variable)
         flows = self.quantity.family in _ONLY_AS_MEANS
         if not producers.is_rate(units):
             energy = re.match(r"[km]?j\b|wh", units) and re.search("radiation|flux", words)
@@ -176,9 +170,9 @@ class _Evidence:
                 return Sampling(Timing.SUM, evidence="its units", assumed=True)
             return None
         rate = producers.amount_and_period(units)
-        if rate and (rate[1] > DAY or re.search(r"/ ?\d", units)) and abs(rate[1] / self._usual_length - 1) < 0.25:
+        if rate and (rate[1] > DAY or re.search(r"/ ?\d", units)) and abs(rate[1] / self.usual_length - 1) < 0.25:
             return Sampling(Timing.SUM, evidence="its units", assumed=True)  # mm/month in each month
-        if flows and self._bounds is not None:
+        if flows and self.bounds is not None:
             return Sampling(Timing.MEAN, evidence="its time bounds", assumed=True)
         return None
 
@@ -186,27 +180,27 @@ class _Evidence:
         """Values that come a day or more apart are nearly always statistics of their period."""
         origin, words = self.origin, producers.words_of(self.variable)
         flows = self.quantity.family in _ONLY_AS_MEANS
-        if self._usual_length < DAY or np.isnan(self._usual_length) or not self.axis.dated:
+        if self.usual_length < DAY or np.isnan(self.usual_length) or not self.axis.dated:
             return Sampling(Timing.INSTANT, assumed=True)
         extreme = producers.daily_extreme(self.name, self.variable)
         labelled = re.search(r"\b(daily|monthly|annual|day|month)\b.*\b(mean|average)|\bmean (daily|monthly)", words)
         said = re.match(r"(day|mon|yr|sem)", origin.frequency) and not origin.frequency.endswith("pt")
         if origin.frequency.endswith("pt") or "instantaneous" in words:
             return Sampling(Timing.INSTANT, evidence="its attributes")
-        if extreme or labelled or said or origin.aggregated or self._bounds is not None:
-            evidence = "its time bounds" if self._bounds is not None else "its name" if extreme else "its attributes"
+        if extreme or labelled or said or origin.aggregated or self.bounds is not None:
+            evidence = "its time bounds" if self.bounds is not None else "its name" if extreme else "its attributes"
             return Sampling(Timing.MEAN, daily=extreme, evidence=evidence, assumed=True)
 
-        if self._months_of_a_forecast:
+        if self.months_of_a_forecast:
             return Sampling(Timing.MEAN, evidence="its lead times", assumed=True)
         of_grib = "GRIB_stepRange" in self.variable.attrs or self.axis.forecast or origin.download
-        if of_grib and not (self._monthly and origin.download):
+        if of_grib and not (self.monthly and origin.download):
             return Sampling(Timing.INSTANT, evidence="its step type")
         snapshots = origin.snapshots or "GRIB_stepType" in self.variable.attrs
         if self.cadence.unit is Unit.DAY:
-            means = flows or (not snapshots and (self._at_midnight or self._at_midday))
+            means = flows or (not snapshots and (self.at_midnight or self.at_midday))
         else:
-            means = flows or (self.cadence.unit is not None and not (snapshots and self.cadence.count > 1))
+            means = flows or (self.cadence.unit is not None and not (snapshots and self.cadence.length > 1))
         if not means:
             doubt = f"{{name}}: taken for instants; if each is the mean of its {self.cadence.label}, say "
             return Sampling(Timing.INSTANT, assumed=True, doubt=doubt + "--kind {name}=mean")
@@ -218,47 +212,47 @@ class _Evidence:
     def _as_stated(self, found: Sampling) -> Sampling | None:
         stamps, running = self.axis.seconds, found.timing is Timing.RUNNING_TOTAL
         if length := next((parse_duration(word) for word in reversed(self.words) if is_length(word)), None):
-            before = {Place.START: 0, Place.MIDDLE: length / 2}.get(self._place, length)
+            before = {Place.START: 0, Place.MIDDLE: length / 2}.get(self.place or Place.END, length)
             starts = since_each(length, stamps) if running else stamps - before
             return replace(found, intervals=np.stack([starts, stamps if running else starts + length], 1))
-        if self._place and not running:
+        if self.place and not running:
             return None
-        if self._lengths is not None:
-            stated = replace(found, intervals=np.stack([stamps - self._lengths, stamps], 1))
+        if self.lengths is not None:
+            stated = replace(found, intervals=np.stack([stamps - self.lengths, stamps], 1))
             evidence = "GRIB step ranges" if "GRIB_stepRange" in self.variable.attrs else "its intervals"
-        elif self._bounds is not None:
-            stated, evidence = replace(found, intervals=self._bounds), found.evidence
+        elif self.bounds is not None:
+            stated, evidence = replace(found, intervals=self.bounds), found.evidence
         else:
             return None
         if running and not stated.continues.any():
             return None
-        stated = stated if self._forced else replace(stated, evidence=evidence)
+        stated = stated if self.forced else replace(stated, evidence=evidence)
         if stated.accumulates and found.timing is Timing.SUM:
             assert stated.intervals is not None
-            if self._forced or self._amounts.contradicts(stated.intervals[:, 0]):
+            if self.forced or self.amounts.contradicts(stated.intervals[:, 0]):
                 doubt = (
                     "{name}: taken for each step's own sum, as its values fall; else say --kind {name}=running-total"
                 )
                 own = stated.own_intervals.copy()
                 own[0, 0] = max(own[0, 0], own[0, 1] - np.ptp(own[1]))
-                return replace(stated, intervals=own, doubt="" if self._forced else doubt)
+                return replace(stated, intervals=own, doubt="" if self.forced else doubt)
         return stated
 
     def _as_accumulated(self, found: Sampling) -> Sampling | None:
         running = found.timing is Timing.RUNNING_TOTAL
-        if not self._rising or not (running or (found.timing is Timing.SUM and not self._forced and not self._place)):
+        if not self.rising or not (running or (found.timing is Timing.SUM and not self.forced and not self.place)):
             return None
         stamps, origin, doubt = self.axis.seconds, self.origin, ""
-        starts, evidence = self._starts(self._stated[0] is Timing.SUM, running), "its values"
+        starts, evidence = self.starts(self.stated[0] is Timing.SUM, running), "its values"
         if starts is None and self.name in origin.peers and self.cadence.unit is not Unit.MONTH:
             for name, peer in origin.peers.items():
                 if name != self.name and re.fullmatch(r"tp|cp|lsp|ro|strd|ssrd?|rain(n?c)", name.lower()):
-                    starts = Amounts(peer, stamps, False, origin.refined_apart).starts(self._candidates, running)
+                    starts = Amounts(peer, stamps, False, origin.refined_apart).starts(self.candidates, running)
                     if starts is not None:
                         evidence = f"the values of {name}"
                         break
-        land = self._ecmwf and origin.has_grid_of(0.1) and origin.references is None and not self._stated[0]
-        if starts is stamps and (self._forced or not running):
+        land = self.ecmwf and origin.has_grid_of(0.1) and origin.references is None and not self.stated[0]
+        if starts is stamps and (self.forced or not running):
             starts = np.full(len(stamps), np.nan) if running else stamps
         elif starts is stamps:  # WRF's name, but someone has taken the differences
             return self._as_stamped(replace(found, timing=Timing.SUM, evidence=evidence))
@@ -266,7 +260,7 @@ class _Evidence:
             evidence = found.evidence
             if running:
                 starts = np.full(len(stamps), np.nan)
-            elif self._ecmwf and origin.references is not None:
+            elif self.ecmwf and origin.references is not None:
                 starts, doubt = origin.references, "{name}: taken for a total since the start of each forecast"
             elif land and self.cadence.gap < DAY:
                 starts, doubt = since_each(DAY, stamps), "{name}: taken for ERA5-Land's total since each 00 UTC"
@@ -278,24 +272,24 @@ class _Evidence:
             known = [origin.simulation_start, None if origin.references is None else origin.references[0]]
             known.append(since_each(DAY, stamps)[0] if land and stamps[-1] <= np.ceil(stamps[0] / DAY) * DAY else None)
             first = next((start for start in known if start is not None and start <= stamps[0]), None)
-            starts = np.where(np.isnan(starts), self._amounts.opening(0) if first is None else first, starts)
+            starts = np.where(np.isnan(starts), self.amounts.opening(0) if first is None else first, starts)
         total = Sampling(Timing.RUNNING_TOTAL, np.stack([starts, stamps], 1), assumed=found.assumed, evidence=evidence)
         if not total.continues.any():
             return replace(found, intervals=total.intervals)
         doubt += "; for separate sums say --kind {name}=sum" * bool(doubt)
-        return replace(total, doubt=doubt, evidence="--kind" if self._forced else evidence)
+        return replace(total, doubt=doubt, evidence="--kind" if self.forced else evidence)
 
     def _as_produced(self, found: Sampling) -> Sampling | None:
         """GRIB that has lost its step ranges on the way to NetCDF, by the habits of its centre."""
-        stamps, gap, step_type = self.axis.seconds, self.cadence.gap, self._text("GRIB_stepType")
-        if not (self._rising and self._unstated) or self._place or step_type not in ("accum", "avg", "max", "min"):
+        stamps, gap, step_type = self.axis.seconds, self.cadence.gap, self.text("GRIB_stepType")
+        if not (self.rising and self.unstated) or self.place or step_type not in ("accum", "avg", "max", "min"):
             return None
         otherwise = f"if it covers each step, say --kind {{name}}={format_duration(gap)}"
         starts = self.origin.averaged_since(stamps) if step_type == "avg" and gap < DAY else None
         if starts is not None and (np.diff(starts) == 0).any():
             doubt = f"{{name}}: taken for a mean since a start that steps share, as its centre's are; {otherwise}"
             return replace(found, intervals=np.stack([starts, stamps], 1), doubt=doubt)
-        of_land = self.cadence.unit is Unit.DAY and self._at_midnight and found.timing is Timing.SUM
+        of_land = self.cadence.unit is Unit.DAY and self.at_midnight and found.timing is Timing.SUM
         if self.origin.download and HOUR < gap <= DAY and not of_land:
             length = min(3 * HOUR if "number" in self.variable.dims else HOUR, gap)  # the ensemble has three
             doubt = f"{{name}}: taken to cover the {format_duration(length)} before each stamp, as in ERA5; {otherwise}"
@@ -303,39 +297,39 @@ class _Evidence:
         return None
 
     def _as_stamped(self, found: Sampling) -> Sampling:
-        if not self._rising:
+        if not self.rising:
             return found
-        cadence, place = self.cadence, self._place
+        cadence, place = self.cadence, self.place
         if place is None:
             daily = cadence.unit is Unit.DAY
-            found, place = (self._in_months if self._monthly else self._in_days if daily else self._in_steps)(found)
+            found, place = (self._in_months if self.monthly else self._in_days if daily else self._in_steps)(found)
         by_holes = partial(implied, self.axis, cadence, place)
         return replace(found, intervals=by_holes(joined_by_default(self.axis.seconds)), implied=by_holes)
 
     def _in_months(self, found: Sampling) -> tuple[Sampling, Place | None]:
-        step_type = self._text("GRIB_stepType")
-        if self._months_of_a_forecast or (self._forecast and step_type == "accum"):
+        step_type = self.text("GRIB_stepType")
+        if self.months_of_a_forecast or (self.forecast and step_type == "accum"):
             return found, Place.END
-        if found.timing is Timing.SUM and self._unstated and self._ecmwf:
+        if found.timing is Timing.SUM and self.unstated and self.ecmwf:
             return found if step_type == "accum" and not self.origin.download else self._monthly_ecmwf(found), None
         return self._maybe_sampled(found), None
 
     def _in_days(self, found: Sampling) -> tuple[Sampling, Place | None]:
-        step_type = self._text("GRIB_stepType")
-        if self._at_midday and not (self._forecast and step_type):
+        step_type = self.text("GRIB_stepType")
+        if self.at_midday and not (self.forecast and step_type):
             return self._maybe_sampled(found), None
-        if self._ends_by_habit(found) and (self._forecast or not self._at_midnight):
+        if self._ends_by_habit(found) and (self.forecast or not self.at_midnight):
             return self._maybe_sampled(found), Place.END
-        if found.timing is Timing.SUM and self._unstated and (self._ecmwf or step_type == "accum"):
+        if found.timing is Timing.SUM and self.unstated and (self.ecmwf or step_type == "accum"):
             return self._daily_ecmwf(found)
         return found, None
 
     def _in_steps(self, found: Sampling) -> tuple[Sampling, Place | None]:
         cadence = self.cadence
-        if cadence.gap > DAY and not (self._forecast or self._text("GRIB_stepType")):
+        if cadence.gap > DAY and not (self.forecast or self.text("GRIB_stepType")):
             if cadence.unit is not None:
                 return found, None
-            place = Place.START if self._at_midnight else Place.MIDDLE
+            place = Place.START if self.at_midnight else Place.MIDDLE
             doubt = f"{{name}}: each {cadence.label} is taken as {place} at its stamp; else say "
             return replace(found, doubt=doubt + "--kind {name}=ending, starting or centred"), place
         halfway = HOUR <= cadence.gap <= 3 * HOUR and (self.axis.seconds % HOUR == HOUR / 2).all()
@@ -343,13 +337,13 @@ class _Evidence:
 
     def _ends_by_habit(self, found: Sampling) -> bool:
         """Sums end at their stamps, and so does all that comes from GRIB."""
-        of_grib = producers.by_name(self.name, self.variable) or self._text("GRIB_stepType") not in ("", "instant")
+        of_grib = producers.by_name(self.name, self.variable) or self.text("GRIB_stepType") not in ("", "instant")
         return found.timing is Timing.SUM or bool(of_grib)
 
     def _maybe_sampled(self, found: Sampling) -> Sampling:
         """ERA5 keeps one hour's sum or extreme for each stamp, and a download of every sixth does not say so."""
         named = producers.by_name(self.name, self.variable) is found.timing and self.name.islower()
-        if not (named and self._unstated) or self._forecast or self.cadence.gap <= HOUR or found.doubt:
+        if not (named and self.unstated) or self.forecast or self.cadence.gap <= HOUR or found.doubt:
             return found
         if found.timing is Timing.MEAN and self.cadence.gap >= DAY:
             return found
@@ -358,7 +352,7 @@ class _Evidence:
 
     def _monthly_ecmwf(self, found: Sampling) -> Sampling:
         """ERA5's monthly accumulations are those of a mean day, in units that do not say so."""
-        if self._amounts.mean() > _MOST_IN_A_DAY.get(self._text("units")[:1].lower(), np.inf):
+        if self.amounts.mean() > _MOST_IN_A_DAY.get(self.text("units")[:1].lower(), np.inf):
             doubt = "{name}: taken for each month's total; if it is the mean per day, say --kind {name}=mean"
             return replace(found, doubt=doubt)
         doubt = "{name}: taken for the mean per day, as in ERA5; if it is the month's total, say --kind {name}=sum"
@@ -371,104 +365,3 @@ class _Evidence:
             return replace(found, doubt=doubt, by_grid=True), None
         doubt = "{name}: taken for the sum of the day before each stamp, as in ERA5-Land; else say "
         return replace(found, doubt=doubt + "--kind {name}=starting", by_grid=True), Place.END
-
-    # The clues
-
-    def _starts(self, stated_sum: bool, running: bool = False) -> np.ndarray | None:
-        if not self._rising:
-            return None
-        least = 1 if self._forecast or running else 4 if stated_sum or self.cadence.gap > DAY else 2
-        cold_starts = running or bool(re.search(r"cumul.*\b(since|from)\b", producers.words_of(self.variable)))
-        return self._amounts.starts(self._candidates, cold_starts, least)
-
-    @cached_property
-    def _candidates(self) -> list[np.ndarray]:
-        """Where producers start their totals: at each forecast, each day, or each bucket of 12 or 6 hours."""
-        stamps, gap = self.axis.seconds, self.cadence.gap
-        of_grib = self._ecmwf or self._text("GRIB_stepType") == "accum" or self._forced is Timing.RUNNING_TOTAL
-        # Where the sun shines after noon UTC, its sums for each half of the day look like a total.
-        halves = of_grib and (self.quantity.family is not Family.SUNSHINE or self.origin.has_grid_of(0.1))
-        periods = [DAY] if gap <= 8 * HOUR or (halves and gap <= 12 * HOUR) else []
-        if (of_grib or re.search("apcp|mixed.intervals", self.name.lower())) and not self.origin.refined_apart:
-            periods += [hours * HOUR for hours in (12, 6) if gap <= hours * HOUR / 2 and len(stamps) >= 6]
-        references = [] if self.origin.references is None else [self.origin.references]
-        return references + [since_each(period, stamps) for period in periods if self.axis.dated]
-
-    @cached_property
-    def _amounts(self) -> Amounts:
-        return Amounts(self.variable, self.axis.seconds, self.quantity.lower < 0, self.origin.refined_apart)
-
-    @cached_property
-    def cadence(self) -> Cadence:
-        return cadence_of(self.axis)
-
-    @cached_property
-    def _stated(self) -> tuple[Timing | None, Timing | None]:
-        text = self._text("cell_methods")
-        timing, daily = in_time(text, (self.axis.dim, self.axis.name))
-        if timing is Timing.MEAN and not daily and self._usual_length > DAY:  # many leave out `within days`
-            daily = producers.daily_extreme(self.name, self.variable)
-        return timing, daily
-
-    @cached_property
-    def _bounds(self) -> np.ndarray | None:
-        bounds = self.axis.bounds if self.axis.climatology is None else folded(self.axis)
-        return None if bounds is None or not np.isfinite(bounds).all() or not np.diff(bounds).any() else bounds
-
-    @cached_property
-    def _lengths(self) -> np.ndarray | None:
-        lengths = self.origin.lengths.get(self._text(LENGTH))
-        if lengths is None or not (lengths > 0).any():
-            return None
-        return np.where(np.isnan(lengths), np.nanmin(lengths[lengths > 0]), lengths)  # of messages that are missing
-
-    @property
-    def _usual_length(self) -> float:
-        return self.cadence.gap if self._bounds is None else float(np.median(np.diff(self._bounds)))
-
-    @property
-    def _forced(self) -> Timing | None:
-        return next((Timing(word) for word in reversed(self.words) if word in list(Timing)), None)
-
-    @property
-    def _place(self) -> Place | None:
-        return next((Place(word) for word in reversed(self.words) if word in list(Place)), None)
-
-    @property
-    def _unstated(self) -> bool:
-        return not (self._forced or self._stated[0] or self.origin.aggregated)
-
-    @property
-    def _forecast(self) -> bool:
-        return self.axis.forecast or self.origin.references is not None
-
-    @property
-    def _months_of_a_forecast(self) -> bool:
-        """In GRIB, a seasonal forecast's monthly statistics are valid at their month's end."""
-        starts = self.origin.references
-        later = starts is not None and bool((self.axis.seconds - starts >= 27 * DAY).all())
-        return self._monthly and later and bool(self._text("GRIB_stepType") or producers.is_seasonal(self.variable))
-
-    @property
-    def _rising(self) -> bool:
-        return len(self.axis.seconds) > 1 and bool((np.diff(self.axis.seconds) > 0).all())
-
-    @property
-    def _monthly(self) -> bool:
-        return self.cadence.unit is Unit.MONTH
-
-    @property
-    def _at_midnight(self) -> bool:
-        return bool(((self.axis.seconds + 60) % DAY <= 120).all())
-
-    @property
-    def _at_midday(self) -> bool:
-        """CDO stamps a day with the middle of its steps, which is 10:30 or 11:30."""
-        return bool((np.abs(self.axis.seconds % DAY - 11.25 * HOUR) <= 0.77 * HOUR).all())
-
-    @property
-    def _ecmwf(self) -> bool:
-        return producers.is_ecmwf_sum(self.name, self.variable)
-
-    def _text(self, attribute: str) -> str:
-        return str(self.variable.attrs.get(attribute, ""))

@@ -48,6 +48,15 @@ def test_each_step_keeps_what_fell_in_it(cli, bucket, option):
     assert fine.tp.min() == 0 and fine.tp.cell_methods == "valid_time: sum"
 
 
+def test_nothing_has_fallen_at_a_forecasts_start(cli):
+    air = [message(shortName="2t", step=step) for step in range(0, 25, 3)]
+    source = write([*air, message(0 * FELL[0], **RAIN, stepRange="0"), *forecast(24)])
+    fine = run(cli, "interpolate --step 1h --model physics --deaccumulate", source)
+    assert (fine.tp[0] == 0).all() and fine.t2m.notnull().all()
+    np.testing.assert_array_equal(fine.valid_time_bnds[:2], [hours([0, 0]), hours([0, 1])])
+    np.testing.assert_allclose(by_three(fine.tp[1:]).sum(1), FELL, atol=1e-4)
+
+
 def test_means_since_a_start_become_each_steps_own(cli):
     flux = 300 + 10 * FELL
     fine = run(cli, "interpolate --step 1h --model physics", write(forecast(6, LONGWAVE, flux, np.mean)))

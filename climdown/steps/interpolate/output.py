@@ -38,9 +38,9 @@ def template_of(table: Timetable, variables: Mapping[str, xr.Variable]) -> xr.Da
     axes: dict[str, TimeAxis] = {}
     coverings = {}
     for name, one in table.series.items():
-        axis = axes.get(one.axis.dim) or time_axis(ds, ds.variables[name])
-        assert axis is not None
-        axes[one.axis.dim], coverings[name] = axis, _covering(one, axis, table.step)
+        new = axes.get(one.axis.dim) or time_axis(ds, ds.variables[name])
+        assert new is not None
+        axes[one.axis.dim], coverings[name] = new, _covering(one, new, table.step)
     ds = with_coverings(ds, coverings, {})
     for name, one in table.series.items():
         if one.sampling.daily and table.step != DAY:
@@ -80,11 +80,13 @@ def on_schedule(ds: xr.Dataset, axis: TimeAxis, schedule: Schedule, fields: Coll
         units = _exact_units(
             axis.units, schedule.stamps if schedule.edges is None else np.r_[schedule.stamps, schedule.edges]
         )
-        calendar = {"calendar": units.calendar} if "calendar" not in attrs or text(old, "calendar").isdigit() else {}
-        attrs = {"standard_name": "time", **attrs, **calendar, "units": units.text}
+        attrs = {"standard_name": "time", "calendar": units.calendar, **attrs, "units": units.text}
+        if str(attrs["calendar"]).isdigit():  # the IRI library's, which CF does not know
+            attrs["calendar"] = units.calendar
     attrs = {key: value for key, value in attrs.items() if key not in _OF_THE_OLD_TIMES}
     if schedule.edges is not None:
         key, edges = "bounds", np.stack([schedule.edges[:-1], schedule.edges[1:]], 1)
+        edges[0, 0] = edges[0, int(schedule.opens)]
         if axis.climatology is not None and not np.array_equal(folded(axis), axis.climatology):
             key, edges = "climatology", _unfolded(axis, edges)
         attrs[key] = text(old, key) or f"{name}_bnds"

@@ -45,6 +45,7 @@ class Series:
     joined: np.ndarray
     intervals: np.ndarray | None
     sampled: Sampling | None = None
+    opens: bool = False  # its first interval only stands in for a forecast's start
 
     @property
     def timing(self) -> Timing:
@@ -53,10 +54,14 @@ class Series:
 
 @dataclass(frozen=True, eq=False)
 class Schedule:
-    """The new times. `edges` bound their intervals, and are None if no variable covers intervals."""
+    """The new times. `edges` bound their intervals, and are None if no variable covers intervals.
+
+    A schedule that `opens` a forecast has a first step for the instants, at which the sums have covered no time yet.
+    """
 
     stamps: np.ndarray
     edges: np.ndarray | None
+    opens: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,8 +84,8 @@ class Timetable:
     ) -> Timetable:
         """From the options of `interpolate`."""
         data = per_step(data) if deaccumulate else data
-        ds, series, cycles, axes = _read(data, max_gap, at_times=step is None)
         seconds = None if step is None else parse_duration(step)
+        ds, series, cycles, axes = _read(data, max_gap, step is None, seconds)
         series = {name: _for_step(one, seconds) for name, one in series.items()}
         schedules = {
             dim: _make_schedule(axis, {name: s for name, s in series.items() if s.axis.dim == dim}, step, at)
@@ -109,11 +114,11 @@ class Timetable:
 
 def read_series(data: Described, max_gap: str | None) -> tuple[xr.Dataset, dict[str, Series], list[Ordered]]:
     """The dataset sorted by time, its variables with several steps, and its sets of daily temperatures."""
-    return _read(data, max_gap, at_times=False)[:3]
+    return _read(data, max_gap, False, None)[:3]
 
 
 def _read(
-    data: Described, max_gap: str | None, at_times: bool
+    data: Described, max_gap: str | None, at_times: bool, step: float | None
 ) -> tuple[xr.Dataset, dict[str, Series], list[Ordered], dict[str, TimeAxis]]:
     data = per_step(data.in_time_order(), lambda field: not _stays_a_total(field.sampling))
     timed = {name: (f, f.time) for name, f in data.fields.items() if f.time is not None and len(f.time.seconds) > 1}
@@ -141,13 +146,15 @@ def _read(
         samplings |= {name: replace(days, timing=timing) for name, timing in timings if name}
 
     series = {}
+    of_instants = {axis.dim for name, (_, axis) in timed.items() if samplings[name].timing is Timing.INSTANT}
     for name, (field, axis) in timed.items():
         sampling = samplings[name]
         guessed = sampling.assumed and sampling.implied and sampling.timing is not Timing.SUM
         if at_times and guessed and field.quantity.family is not Family.SUNSHINE:
             doubt = "{name}: taken for instants, as --at needs, though each may be the mean of its period"
             sampling = Sampling(Timing.INSTANT, assumed=True, doubt=doubt)
-        series[name] = _series(_in_plain_units(field, sampling, data.fields), axis, max_gap)
+        opening = step if axis.dim in of_instants else None
+        series[name] = _series(_in_plain_units(field, sampling, data.fields), axis, max_gap, opening)
     return data.ds, series, cycles, {axis.dim: axis for _, axis in timed.values()}
 
 
@@ -168,7 +175,8 @@ def _days(field: Field, axis: TimeAxis) -> Sampling:
     return Sampling(Timing.MEAN, implied=partial(implied, axis, cadence_of(axis), None))
 
 
-def _series(field: Field, axis: TimeAxis, max_gap: str | None) -> Series:
+def _series(field: Field, axis: TimeAxis, max_gap: str | None, opening: float | None) -> Series:
+    """Steps that cover no time are dropped. But with `opening`, a first sum stays, as that of so many seconds."""
     sampling, gaps = field.sampling, np.diff(axis.seconds)
     joined = joined_by_default(axis.seconds) if max_gap is None else gaps <= parse_duration(max_gap)
     if sampling.timing is Timing.RUNNING_TOTAL and sampling.intervals is not None:
@@ -183,6 +191,10 @@ def _series(field: Field, axis: TimeAxis, max_gap: str | None) -> Series:
     brief = np.ptp(lengths) == 0 and 0 < lengths[0] <= _LONGEST_SAMPLE and (gaps > lengths[0]).all()
     if field.revision > 1 and brief and sampling.stamped_at_end and usual_gap(axis.seconds) <= DAY:
         return Series(field, axis, Sampling(Timing.INSTANT), joined, None, replace(sampling, intervals=intervals))
+    opens = bool(opening and sampling.timing is Timing.SUM and lengths[0] == 0 and lengths.any())
+    if opening and opens:
+        intervals = np.r_[intervals[:1] - np.array([opening, 0]), intervals[1:]]
+        lengths = np.r_[opening, lengths[1:]]
     if (lengths == 0).any() and (lengths > 0).any():  # the state at a model's start
         (kept,) = np.nonzero(lengths)
         steps = slice(kept[0], None) if len(kept) == len(lengths) - kept[0] else kept
@@ -193,7 +205,9 @@ def _series(field: Field, axis: TimeAxis, max_gap: str | None) -> Series:
         raise InputError(
             f"the time bounds of {field.name} are empty or overlap; mend them, or say --kind {field.name}=instant"
         )
-    return Series(field, axis, sampling, intervals[1:, 0] <= intervals[:-1, 1] + 1, intervals)
+    joined = intervals[1:, 0] <= intervals[:-1, 1] + 1
+    joined[:1] &= not opens  # it tells nothing of the first hours' weather
+    return Series(field, axis, sampling, joined, intervals, opens=opens)
 
 
 def _in_plain_units(field: Field, sampling: Sampling, fields: Mapping[str, Field]) -> Field:
@@ -277,7 +291,8 @@ def _make_schedule(axis: TimeAxis, series: Mapping[str, Series], step: str | Non
     edges = np.unique(np.r_[first, marks, last])
     if mixed:
         edges = np.r_[first - seconds, edges] if first == axis.seconds[0] else edges
-        return Schedule(edges[1:], edges)
+        earliest = [one for one in series.values() if one.intervals is not None and one.intervals[0, 0] < origin]
+        return Schedule(edges[1:], edges, bool(earliest) and all(one.opens for one in earliest))
     example = next(iter(series.values()))
     (start, end), stamp = covering[example.field.name][0], example.axis.seconds[0]
     place = round(2 * (stamp - start) / (end - start)) / 2  # start, middle or end, as in the input
@@ -288,6 +303,7 @@ def _report_gaps(series: Mapping[str, Series], schedule: Schedule) -> None:
     said = set()
     for name, one in series.items():
         (holes,) = np.nonzero(~one.joined)
+        holes = holes[holes >= one.opens]
         if not len(holes):
             continue
         start, end = (one.axis.units.format(t) for t in one.axis.seconds[holes[0] : holes[0] + 2])
