@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import tempfile
 import threading
 from collections.abc import Callable, Mapping
@@ -22,6 +23,7 @@ from climdown.variables.conservation import Residual
 from climdown.variables.producers import LENGTH, interval_lengths
 from climdown.variables.quantity import Family, Kind, Quantity, Timing
 
+_log = logging.getLogger(__name__)
 _LONGEST_OPENING = 31 * DAY  # a first total over more is a long simulation's past, and no amount of this period
 _STAYING = "the share of {} that stays"
 _ROOM = 256 << 20  # bytes of totals that are kept in memory between chunks
@@ -53,12 +55,20 @@ def per_step(data: Described, wanted: Callable[[Field], bool] = lambda field: Tr
     return restated(whole, variables, coverings).select(time=data.selection.time, bbox=data.selection.bbox)
 
 
+def deaccumulated(data: Described) -> Described:
+    """`per_step` for a user who has asked for it, and so expects something to change."""
+    result = per_step(data)
+    if result is data:
+        _log.warning("--deaccumulate finds no running total; if there is one, say --kind NAME=running-total")
+    return result
+
+
 def by_increments(planned: Callable[[Described], Plan], data: Described, deaccumulate: bool) -> Plan:
     """The plan of a step in space, which refines what each time step adds to a running total, and adds that up again.
 
     Refined on its own, each total would get another pattern, and fall in places. With `deaccumulate` the amounts stay.
     """
-    totals = stated(per_step(data) if deaccumulate else data)
+    totals = stated(deaccumulated(data) if deaccumulate else data)
     if any(map(_summed, totals.fields.values())):
         whole = totals.cut_in_time().select(bbox=None)
         fields = {name: _as_stored(field, whole) for name, field in whole.fields.items() if _summed(field)}

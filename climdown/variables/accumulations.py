@@ -151,6 +151,9 @@ class Amounts:
         if not first and not size[0].any() and (size[1:] > 0).any(1).all():
             return never
         day = max(round(DAY / gap), 1)
+        if max(day, 4) <= len(values) < day + max(day // 2, 2):  # after a day, sums are about where they began
+            start, end, change = size[0].sum(), size[-1].sum(), np.abs(values[-1] - values[-2]).sum()
+            return never if end > max(4 * start, 8 * change, 0.75 * size.max(0).sum()) else None
         if len(values) >= day + max(day // 2, 2):
             span = min(day, len(values) - day)
             growth = size[-span:].sum() / max(size[(len(values) - span) % day :][:span].sum(), 1e-300)

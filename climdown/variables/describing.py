@@ -49,6 +49,7 @@ _VARIETIES = {
 _TEMPERATURE_UNITS = r"k|kelvin|°? ?[cf]|deg(rees?)?[ ._]*(k|c|f|kelvin|celsius|fahrenheit)|celsius|fahrenheit"
 _SIGNED = r"anomal|tendency|differen|change|\bbias|trend|perturbation|divergence|increment|\bflux of|transport|\blog"
 _NO_DIFFERENCE = r"(de)?bias.?(adjust|correct)\w*|(adjusted|corrected) for \w+|climate change|(trend|change).preserving"
+_PER_AREA = r"[cm]?m\b(?![ ^*]*[23])|k$|.*(m(\*\*|\^)?-2|/ ?m(\*\*|\^)?2)"  # units of no count, and of no share
 _EXCHANGES = r"(sensible|latent|ground) heat|\bnet (long|thermal)|stress"  # which run either way
 _EXCHANGE_NAMES = r"sshf|slhf|strc?|ttrc?|e|pev|es|[en][ws]ss|ac(hfx|lhf|grdflx)"
 _PHYSICAL_FAMILIES: dict[Physical | None, Family] = {
@@ -97,34 +98,37 @@ def _kind_and_bounds(name: str, variable: xr.Variable, revision: int) -> Quantit
         return Quantity(Kind.DIRECTION, lower=lower * period / 2, upper=(2 + lower) * period / 2, period=period)
     methods = str(variable.attrs.get("cell_methods", ""))
     summed = sums_over_cells(methods, list(map(str, variable.dims[-2:]))) if revision > 1 else "area: sum" in methods
-    per_cell = summed or re.search(r"cell area|per (grid ?)?(cell|pixel)", words)
+    per_area = revision > 1 and re.match(_PER_AREA, units)
+    per_cell = summed or (re.search(r"cell area|per (grid ?)?(cell|pixel)", words) and not per_area)
     if per_cell or (re.fullmatch(_TOTAL_NAMES, short) and not re.search(r"-\d|/|%", units)):
         return _within_reason(Quantity(Kind.TOTAL, lower=0), sample)
 
-    family = _family(short, units, words)
+    standard = str(variable.attrs.get("standard_name", "")).replace("_", " ").lower()
+    known = [phrases for _, phrases in _FAMILIES.values()] + [_NEVER_NEGATIVE, _FRACTION]
+    ruling = standard if revision > 1 and re.search("|".join(known), standard) else words
+    family = _family(short, units, ruling)
     if revision > 1 and family is Family.OTHER:
         family = _PHYSICAL_FAMILIES.get(identify(name, variable), family)
-    signed = _is_signed(words, variable, sample) if revision > 1 else re.search(_SIGNED, words)
+    signed = _is_signed(words, standard, sample) if revision > 1 else re.search(_SIGNED, words)
     if signed or family in (Family.TEMPERATURE, Family.VELOCITY, Family.PRESSURE):
         family = family if family not in (Family.PRECIPITATION, Family.SUNSHINE) else Family.OTHER
         return Quantity(family=family, variety=_variety(family, short, words))
     upper = math.inf
     if units in ("%", "percent", "percentage"):
         upper = 100
-    elif units in ("(0 - 1)", "0-1", "fraction", "proportion") or re.search(_FRACTION, words):
+    elif units in ("(0 - 1)", "0-1", "fraction", "proportion") or (re.search(_FRACTION, ruling) and not per_area):
         upper = 100 if sample.size and sample.max() > 2 else 1
-    known = (
+    amount = (
         family is not Family.OTHER or re.search(_NEVER_NEGATIVE, words) or re.fullmatch(_NEVER_NEGATIVE_NAMES, short)
     )
     reaches_zero = sample.size > 0 and 0 <= sample.min() <= sample.max() / 20
     reaches_zero &= revision == 1 or not (re.search(_EXCHANGES, words) or re.fullmatch(_EXCHANGE_NAMES, short))
-    lower = 0 if known or upper < math.inf or reaches_zero else -math.inf
+    lower = 0 if amount or upper < math.inf or reaches_zero else -math.inf
     return _within_reason(Quantity(family=family, lower=lower, upper=upper), sample)
 
 
-def _is_signed(words: str, variable: xr.Variable, sample: np.ndarray) -> bool:
+def _is_signed(words: str, standard: str, sample: np.ndarray) -> bool:
     """Whether it is a difference of some kind. A word in a long name yields to the standard name and the values."""
-    standard = str(variable.attrs.get("standard_name", "")).replace("_", " ").lower()
     if re.search(_SIGNED, standard):
         return True
     if not re.search(_SIGNED, re.sub(_NO_DIFFERENCE, "", words)):

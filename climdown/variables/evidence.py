@@ -73,7 +73,11 @@ class Evidence:
     def bounds(self) -> np.ndarray | None:
         """The axis's bounds, if they enclose any time."""
         bounds = self.axis.bounds if self.axis.climatology is None else folded(self.axis)
-        return None if bounds is None or not np.isfinite(bounds).all() or not np.diff(bounds).any() else bounds
+        if bounds is None or not np.isfinite(bounds).all() or not np.diff(bounds).any():
+            return None
+        # CDO bounds a day or a month by its first and last stamp, which leaves out one step of each.
+        short = len(bounds) > 1 and 0 < np.median(bounds[1:, 0] - bounds[:-1, 1]) <= min(DAY, self.cadence.gap / 4)
+        return None if short and self.origin.aggregated and self.cadence.unit is not None else bounds
 
     @cached_property
     def lengths(self) -> np.ndarray | None:

@@ -316,7 +316,7 @@ class _Reading(Evidence):
 
     def _in_days(self, found: Sampling) -> tuple[Sampling, Place | None]:
         step_type = self.text("GRIB_stepType")
-        if self.at_midday and not (self.forecast and step_type):
+        if self.origin.aggregated or (self.at_midday and not (self.forecast and step_type)):
             return self._maybe_sampled(found), None
         if self._ends_by_habit(found) and (self.forecast or not self.at_midnight):
             return self._maybe_sampled(found), Place.END
@@ -347,8 +347,10 @@ class _Reading(Evidence):
             return found
         if found.timing is Timing.MEAN and self.cadence.gap >= DAY:
             return found
+        falls = found.timing is Timing.SUM and self.quantity.lower < 0  # so its values prove less
+        or_total = "; if it accumulates, --kind {name}=running-total" * falls
         doubt = f"{{name}}: taken for the {found.timing} over each whole step; if it is ERA5's of one hour, picked at "
-        return replace(found, doubt=doubt + "longer steps, say --kind {name}=1h")
+        return replace(found, doubt=doubt + "longer steps, say --kind {name}=1h" + or_total)
 
     def _monthly_ecmwf(self, found: Sampling) -> Sampling:
         """ERA5's monthly accumulations are those of a mean day, in units that do not say so."""

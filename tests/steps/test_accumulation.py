@@ -55,6 +55,8 @@ def test_nothing_has_fallen_at_a_forecasts_start(cli):
     assert (fine.tp[0] == 0).all() and fine.t2m.notnull().all()
     np.testing.assert_array_equal(fine.valid_time_bnds[:2], [hours([0, 0]), hours([0, 1])])
     np.testing.assert_allclose(by_three(fine.tp[1:]).sum(1), FELL, atol=1e-4)
+    alone = run(cli, "interpolate --step 1h --model physics --deaccumulate --var tp", source)
+    np.testing.assert_allclose(fine.tp[1:], alone.tp, atol=1e-4)
 
 
 def test_means_since_a_start_become_each_steps_own(cli):
@@ -152,6 +154,14 @@ def test_the_python_twins_deaccumulate(cli):
     fine = climdown.interpolate(climdown.downscale(coarse, 1, model="spline"), "1h", model="linear", deaccumulate=True)
     np.testing.assert_allclose(by_three(fine).sum(1), FELL, atol=1e-4)
     np.testing.assert_allclose(climdown.downscale(coarse, 1, model="spline", deaccumulate=True), FELL, atol=1e-4)
+
+
+def test_deaccumulating_sums_changes_nothing_and_says_so(cli):
+    coarse = dataset(time=range(3, 25, 3), tp=(FELL.astype("f4"), TOTAL))
+    np.testing.assert_array_equal(
+        cli.refine(coarse, "downscale --factor 1 --model spline --deaccumulate").tp, coarse.tp
+    )
+    assert "no running total" in cli.last.err
 
 
 def test_a_total_of_unknown_start_has_no_first_amount(cli):

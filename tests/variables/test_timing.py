@@ -165,6 +165,9 @@ def test_a_total_that_falls_is_told_from_sums(hours):
     daily, forecast = (read(at(times, sshf=(totals(flux, n), HEAT))) for n in (24 // hours, steps))
     assert daily.resets and span(daily, -1) == "2021-03-03T00 2021-03-04T00"
     assert forecast.timing is Timing.RUNNING_TOTAL and not forecast.resets
+    day = slice(24 // hours)
+    assert read(at(times[day], sshf=(flux[day], HEAT))).timing is Timing.SUM
+    assert read(at(times[day], sshf=(flux[day].cumsum(0), HEAT))).timing is Timing.RUNNING_TOTAL
 
 
 @pytest.mark.parametrize("hours", [1, 6, 12])
@@ -218,3 +221,11 @@ def test_means_that_lost_their_ranges_begin_as_their_centres_do(centre, start):
     ds = at(every("3h", 6, "2021-03-01T03"), flux={"units": "W m-2", "GRIB_stepType": "avg"})
     ds = ds.assign_coords(start=((), pd.Timestamp("2021-03-01"), {"standard_name": "forecast_reference_time"}))
     assert span(read(ds.assign_attrs(GRIB_centre=centre)), 3) == f"2021-03-01T{start} 2021-03-01T12"
+
+
+def test_a_day_that_cdo_summed_is_whole():
+    ds = at(every("D", start="2021-03-01T09"), pr={"units": "mm", "cell_methods": "time: sum"})
+    edges = np.stack([every("D"), every("D", start="2021-03-01T18")], 1)
+    ds["time_bnds"], ds.time.attrs["bounds"] = xr.Variable(("time", "bnds"), edges), "time_bnds"
+    assert span(read(ds.assign_attrs(history="cdo daysum in.nc out.nc"))) == "2021-03-01T00 2021-03-02T00"
+    assert span(read(ds)) == "2021-03-01T00 2021-03-01T18"

@@ -15,7 +15,7 @@ import xarray as xr
 from climdown.arrays import Region, derived, load
 from climdown.dataset import Described, Field
 from climdown.errors import InputError
-from climdown.steps.accumulation import per_step
+from climdown.steps.accumulation import deaccumulated, per_step
 from climdown.steps.covering import report_doubts
 from climdown.variables import timing_revision_1
 from climdown.variables.calendars import DAY, HOUR, format_duration, parse_duration, unit_seconds
@@ -83,7 +83,7 @@ class Timetable:
         cls, data: Described, step: str | None, at: Sequence[str], max_gap: str | None, deaccumulate: bool = False
     ) -> Timetable:
         """From the options of `interpolate`."""
-        data = per_step(data) if deaccumulate else data
+        data = deaccumulated(data) if deaccumulate else data
         seconds = None if step is None else parse_duration(step)
         ds, series, cycles, axes = _read(data, max_gap, step is None, seconds)
         series = {name: _for_step(one, seconds) for name, one in series.items()}
@@ -176,7 +176,7 @@ def _days(field: Field, axis: TimeAxis) -> Sampling:
 
 
 def _series(field: Field, axis: TimeAxis, max_gap: str | None, opening: float | None) -> Series:
-    """Steps that cover no time are dropped. But with `opening`, a first sum stays, as that of so many seconds."""
+    """Steps that cover no time are dropped. With `opening`, a first sum stays, as that of at least so many seconds."""
     sampling, gaps = field.sampling, np.diff(axis.seconds)
     joined = joined_by_default(axis.seconds) if max_gap is None else gaps <= parse_duration(max_gap)
     if sampling.timing is Timing.RUNNING_TOTAL and sampling.intervals is not None:
@@ -193,6 +193,7 @@ def _series(field: Field, axis: TimeAxis, max_gap: str | None, opening: float | 
         return Series(field, axis, Sampling(Timing.INSTANT), joined, None, replace(sampling, intervals=intervals))
     opens = bool(opening and sampling.timing is Timing.SUM and lengths[0] == 0 and lengths.any())
     if opening and opens:
+        opening = max(opening, lengths[1])  # so that each part of the next interval is nearer to that one's middle
         intervals = np.r_[intervals[:1] - np.array([opening, 0]), intervals[1:]]
         lengths = np.r_[opening, lengths[1:]]
     if (lengths == 0).any() and (lengths > 0).any():  # the state at a model's start
@@ -274,7 +275,7 @@ def _make_schedule(axis: TimeAxis, series: Mapping[str, Series], step: str | Non
             f"--step {step} is longer than the input's {format_duration(usual)}; "
             "to make a series coarser use cdo or xarray's resample"
         )
-    first = min([axis.seconds[0], *(intervals[0, 0] for intervals in covering.values())])
+    first = min([axis.seconds[0], *(intervals[0, int(series[name].opens)] for name, intervals in covering.items())])
     last = max([axis.seconds[-1], *(intervals[-1, 1] for intervals in covering.values())])
     if (last - first) / seconds > _MOST_STEPS:
         raise InputError(
