@@ -12,6 +12,7 @@ import netCDF4
 import numpy as np
 import xarray as xr
 from xarray.backends import CachingFileManager, NetCDF4DataStore
+from xarray.backends.lru_cache import LRUCache
 from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
 from climdown.errors import InputError
@@ -24,6 +25,8 @@ RAW: dict[str, Any] = {
 }
 LONGEST_DIMENSION = 20_000_000
 LARGEST_FIELD = 2_000_000_000
+_CHUNK_CACHE = 8 << 20
+_handles: LRUCache[Any, Any] = LRUCache(8, on_evict=lambda _, file: file.close())
 _open_files: WeakValueDictionary[tuple[object, ...], CachingFileManager] = WeakValueDictionary()
 
 
@@ -56,15 +59,31 @@ def check_sizes(path: Path, shape: Sequence[int]) -> None:
         )
 
 
+class _Manager(CachingFileManager):
+    """Keeps few files open, since each holds on to the chunks that were last read from it."""
+
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        super().__init__(*arguments, **options, cache=_handles)
+
+
+def _opened(path: str, mode: str) -> netCDF4.Dataset:
+    """With less room for each variable's chunks than the library's 64 MB, but enough for one."""
+    root = netCDF4.Dataset(path, mode)
+    for variable in (variable for group in _groups(root) for variable in group.variables.values()):
+        if isinstance(chunks := variable.chunking(), list) and isinstance(variable.dtype, np.dtype):
+            room = max(_CHUNK_CACHE, math.prod(chunks) * variable.dtype.itemsize)
+            if room < min(math.prod(variable.shape) * variable.dtype.itemsize, variable.get_var_chunk_cache()[0]):
+                variable.set_var_chunk_cache(room)
+    return root
+
+
 def _manager(path: Path) -> CachingFileManager:
     """One handle for all readers of a file. HDF5 crashes when one of two is closed that have read its strings."""
     status = path.stat()
     key = path.resolve(), status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
     manager = _open_files.get(key)
     if manager is None:
-        manager = _open_files[key] = CachingFileManager(
-            netCDF4.Dataset, str(path.absolute()), mode="r", lock=NETCDF4_PYTHON_LOCK
-        )
+        manager = _open_files[key] = _Manager(_opened, str(path.absolute()), mode="r", lock=NETCDF4_PYTHON_LOCK)
     return manager
 
 

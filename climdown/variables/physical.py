@@ -128,6 +128,16 @@ _NAMES = {
         r"orography|terrain height|surface altitude",
     ),
 }
+_OF_THREDDS = {  # which names a GRIB parameter in words, with its kind of level
+    r"temperature_(height_above_ground|isobaric)": "t",
+    r"temperature_surface": "skt",
+    r"pressure_surface": "sp",
+    r"pressure_reduced_to_msl_msl": "msl",
+    r"dew_?point_temperature_height_above_ground": "d2m",
+    r"u-component_of_wind_(height_above_ground|isobaric)": "u",
+    r"v-component_of_wind_(height_above_ground|isobaric)": "v",
+    r"geopotential_height_surface": "orog",
+}
 _DERIVED = (
     r"anomal|tendency|differen|\bchange|\bbias\b(?!.(adjusted|corrected))|trend|perturbation"
     r"|increment|spread|standard dev|error|clear.?sky|\btop\b|\btoa\b|potential temp"
@@ -148,5 +158,6 @@ def identify(name: str, variable: xr.Variable) -> Physical | None:
         _OTHER_MEDIUM, f"{words} {standard.replace('_', ' ')}"
     ):
         return None
-    by_name = (physical for physical, names in _NAMES.items() if re.fullmatch(names[1], name.lower()))
+    short = next((own for pattern, own in _OF_THREDDS.items() if re.fullmatch(pattern, name.lower())), name.lower())
+    by_name = (physical for physical, names in _NAMES.items() if re.fullmatch(f"{names[0]}|{names[1]}", short))
     return next(by_name, None) or next((p for p, names in _NAMES.items() if re.search(names[2], words)), None)

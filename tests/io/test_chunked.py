@@ -1,3 +1,4 @@
+import pickle
 from pathlib import Path
 
 import numpy as np
@@ -5,7 +6,9 @@ import pytest
 import xarray as xr
 
 from climdown.arrays import derived
-from climdown.io import chunked
+from climdown.io import chunked, netcdf
+from climdown.io.reading import open_input
+from tests.samples import dataset
 
 VALUES = np.random.default_rng(0).normal(size=(50, 2, 9, 11)).astype("f4")
 DIMS = "time", "level", "y", "x"
@@ -50,3 +53,12 @@ def test_old_bands_are_let_go(reads, monkeypatch):
     for step in (0, 25, 1):
         variable[step].load()
     assert (reads[:20] == 2).all() and (reads[20:40] == 1).all()
+
+
+def test_a_long_series_keeps_few_files_open_and_survives_pickling(tmp_path):
+    paths = [tmp_path / f"{day}.nc" for day in range(12)]
+    for day, path in enumerate(paths):
+        (dataset(time=[24 * day]) * 0 + day).to_netcdf(path)
+    for series in (opened := open_input(paths), pickle.loads(pickle.dumps(opened))):
+        np.testing.assert_array_equal(series.tas[:, 0, 0], range(12))
+        assert len(netcdf._handles) <= 8

@@ -37,3 +37,16 @@ def test_a_quantity_is_known_by_any_of_its_names(name, attrs, physical):
 )
 def test_units_convert_as_files_spell_them(units, wanted, expected):
     assert conversion(units, wanted) == (expected and pytest.approx(expected))
+
+
+@pytest.mark.parametrize(
+    ("name", "expected"),
+    [
+        ("air_temperature", "air temperature"),
+        ("Temperature_surface", "skin temperature"),
+        ("Pressure_surface", "surface pressure"),
+        ("v-component_of_wind_height_above_ground", "northward wind"),
+    ],
+)
+def test_a_name_in_words_is_known(name, expected):
+    assert identify(name, xr.Variable((), 0.0, {"standard_name": "tmmx"})) == expected
