@@ -160,7 +160,7 @@ def keep_below(fine: np.ndarray, coarse: np.ndarray, share: np.ndarray, limit: n
     held = at_most(own, mean, weight, most, mean + room)
     if lower > -np.inf:  # the parts that have least to spare would pass the other bound, so it binds them
         held = constrain(held - mean, mean, weight, lower, constraint="multiplicative")
-    fine[crossed] = held[:, 0]
+    fine[crossed] = np.where(room >= -4e-7 * abs(mean), np.minimum(held, most), held)[:, 0]  # to the last bit
 
 
 def error_of(fine: np.ndarray, coarse: np.ndarray, share: np.ndarray, quantity: Quantity) -> np.ndarray:

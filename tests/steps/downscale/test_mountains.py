@@ -93,7 +93,7 @@ def test_variables_of_one_run_agree(target):
     fine = refined(given, true_height=True, **target)
     height = fine.surface_altitude.values
     assert rms(fine.sp.values - pressure(height)) < 150
-    assert (fine.d2m <= fine.t2m + 1e-4).all() and (1000 * fine.sf <= fine.tp + 1e-5).all() and fine.sf.min() >= 0
+    assert (fine.d2m <= fine.t2m).all() and (1000 * fine.sf <= fine.tp + 1e-5).all() and fine.sf.min() >= 0
     assert (fine.huss <= 1000.1 * air.specific_humidity(air.saturation_vapour_pressure(fine.t2m), fine.sp)).all()
     share = 1000 * fine.sf.sum("time") / fine.tp.sum("time")
     assert share.values[height > 2700].mean() > 0.6 and share.values[height < 1500].mean() < 0.01
