@@ -205,9 +205,9 @@ class Surface:
         )
         other = [n for n in self._of(PHASES[snow]) if n in values]
         if self._total in values:
-            rest = np.maximum(self.measures[self._total].to_si(values[self._total]) - own, 0)
+            rest = np.fmax(self.measures[self._total].to_si(values[self._total]) - own, 0)
         elif other:
-            rest = self.measures[other[0]].to_si(values[other[0]])
+            rest = np.fmax(self.measures[other[0]].to_si(values[other[0]]), 0)
         else:
             rest = own * ((1 - before) / np.maximum(before, 0.25))
         return measure.from_si(

@@ -25,7 +25,7 @@ from climdown.variables.quantity import Family, Kind, Quantity, Timing
 
 _log = logging.getLogger(__name__)
 _LONGEST_OPENING = 31 * DAY  # a first total over more is a long simulation's past, and no amount of this period
-_STAYING = "the share of {} that stays"
+STAYING = "the share of {} that stays"
 _ROOM = 256 << 20  # bytes of totals that are kept in memory between chunks
 
 
@@ -69,14 +69,19 @@ def by_increments(planned: Callable[[Described], Plan], data: Described, deaccum
     Refined on its own, each total would get another pattern, and fall in places. With `deaccumulate` the amounts stay.
     """
     totals = stated(deaccumulated(data) if deaccumulate else data)
-    if any(map(_summed, totals.fields.values())):
-        whole = totals.cut_in_time().select(bbox=None)
-        fields = {name: _as_stored(field, whole) for name, field in whole.fields.items() if _summed(field)}
-        plan = _added_up(planned(_increments(whole, fields).select(bbox=data.selection.bbox)), fields, whole.source)
-    else:
-        plan = planned(totals)
+    increments, fields, source = increments_of(totals)
+    plan = _added_up(planned(increments), fields, source) if fields else planned(totals)
     options = {**plan.options, "selection": data.selection.recorded()}
     return replace(plan, options=options | ({"deaccumulate": True} if deaccumulate else {}))
+
+
+def increments_of(data: Described) -> tuple[Described, dict[str, Field], xr.Dataset]:
+    """`data` with what each step adds in place of its running totals; those totals, uncut in space; their source."""
+    if not any(map(_summed, data.fields.values())):
+        return data, {}, data.source
+    whole = data.cut_in_time().select(bbox=None)
+    fields = {name: _as_stored(field, whole) for name, field in whole.fields.items() if _summed(field)}
+    return _increments(whole, fields).select(bbox=data.selection.bbox), fields, whole.source
 
 
 def _increments(data: Described, fields: Mapping[str, Field]) -> Described:
@@ -90,7 +95,7 @@ def _increments(data: Described, fields: Mapping[str, Field]) -> Described:
         assert field.time is not None
         variables[name] = variable = derived(field.variable, partial(_added, field), dtype="f8")
         if field.quantity.lower == 0:
-            shares[_STAYING.format(name)] = share = derived(field.variable, partial(_staying, field), dtype="f8")
+            shares[STAYING.format(name)] = share = derived(field.variable, partial(_staying, field), dtype="f8")
             share.attrs = {key: share.attrs[key] for key in ("coordinates", "grid_mapping") if key in share.attrs}
         if LENGTH in variable.attrs:
             dim, hours = field.time.dim, np.diff(field.sampling.own_intervals)[:, 0] / HOUR
@@ -105,7 +110,7 @@ def _increments(data: Described, fields: Mapping[str, Field]) -> Described:
 
 
 def _added_up(plan: Plan, fields: Mapping[str, Field], source: xr.Dataset) -> Plan:
-    companions = {_STAYING.format(name): name for name in fields}
+    companions = {STAYING.format(name): name for name in fields}
     shares = {companions[p.names[0]]: p for p in plan.producers if p.names[0] in companions}
     template, producers = plan.template.drop_vars(companions, errors="ignore").copy(), []
     for name in fields.keys() & template.variables.keys():
@@ -232,7 +237,7 @@ class _Totals:
             total = carried.values[name] if carried else np.zeros(())
             error, worst = carried.errors[name] if carried else np.zeros(2), np.zeros(2)
             values[name] = np.empty_like(block.values[name])
-            shares = self.shares[name].compute(region).values[_STAYING.format(name)] if name in self.shares else None
+            shares = self.shares[name].compute(region).values[STAYING.format(name)] if name in self.shares else None
             for step, (earlier, own) in enumerate(field.sampling.weights[region[0]]):
                 past = earlier * np.nan_to_num(total)
                 lost = np.nan_to_num(past * (0 if shares is None else 1 - shares[step]))

@@ -60,7 +60,7 @@ class Group:
         pressure = None
         for surface in self.surfaces:
             state = surface.state(given, *patch.model, coasts)
-            gaps = np.isnan(given[surface.names[0]])
+            gaps = np.logical_and.reduce([np.isnan(given[name]) for name in surface.names])
             gaps = gaps[:1] if (gaps == gaps[:1]).all() else gaps
             # The smooth ground has the field's gaps, so that its spline bends as the field's does beside them.
             smooth = patch.model[0] if true_height else patch.means[0]

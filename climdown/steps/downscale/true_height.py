@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -78,28 +78,41 @@ def _model(names: list[str], ground: Ground, spans: tuple[Span, Span], region: R
     return Block(dict(zip(names, ground.model(*spans), strict=True)))
 
 
+@dataclass(eq=False)
+class RunningTotal:
+    """Adds up a variable's moved increments as `steps.accumulation` adds up the refined ones."""
+
+    weights: np.ndarray  # (steps, 2): of the total before, and of the step's increment
+    staying: Field | None
+    _latest: dict[tuple[Any, ...], np.ndarray] = field(default_factory=dict)
+
+    def after(self, increments: np.ndarray, key: tuple[Any, ...], rows: slice, columns: slice) -> np.ndarray:
+        """The totals of those (steps, rows, columns). The steps of each place must come in their order."""
+        place, totals = (*key[1:], rows.start), np.empty_like(increments)
+        shares = load(self.staying.variable[key][..., rows, columns]) if self.staying else np.ones(len(increments))
+        total = self._latest[place] if key[0].start else np.zeros(())
+        for step, (earlier, own) in enumerate(self.weights[key[0]]):
+            total = totals[step] = earlier * np.nan_to_num(total) * shares[step] + own * increments[step]
+        self._latest[place] = total
+        return totals
+
+
 @dataclass(frozen=True, eq=False)
 class TrueMeans:
-    """The means that a group's variables keep in a `--true-height` output. `real` is the height that it records."""
+    """The means that a variable keeps in a `--true-height` output, which records the ground: `real` and `model`."""
 
+    name: str
     group: Group
     target: Target
     real: xr.Variable
     model: tuple[np.ndarray, np.ndarray]
-
-    @classmethod
-    def recorded(cls, output: xr.Dataset, group: Group, target: Target, options: Mapping[str, Any]) -> TrueMeans:
-        names = options["heights"][group.movable[0]]
-        if absent := [name for name in names if name not in output.variables]:
-            raise InputError(f"the output has lost {absent[0]}, without which --true-height cannot be checked")
-        real, height, land = (output.variables[name] for name in names)
-        return cls(group, target, real, (load(height), load(land)))
+    total: RunningTotal | None = None
 
     def of(
-        self, field: Field, key: tuple[Any, ...], rows: slice, columns: slice, relief: tuple[np.ndarray, np.ndarray]
+        self, key: tuple[Any, ...], rows: slice, columns: slice, relief: tuple[np.ndarray, np.ndarray]
     ) -> np.ndarray:
         """(layers, rows, columns) for those leading indices and cells, whose heights have that mean and deviation."""
-        grid = field.grid
+        grid = self.group.fields[self.name].grid
         recorded = spans_around(grid, self.target.rows, self.target.columns, REACH)
         if self.model[0].shape != tuple(len(span.window) for span in recorded):
             raise InputError(
@@ -109,15 +122,16 @@ class TrueMeans:
         model = [plane[within(y, recorded[0]), within(x, recorded[1])] for plane in self.model]
         given = dict(self._windows(key, *grid.turned_indices(y.window, x.window)))
         means = self.group.true_means(given, model, (y.core, x.core), [grid.turned(own) for own in relief])
-        return grid.turned(means[field.name])
+        moved = grid.turned(means[self.name])
+        return self.total.after(moved, key, rows, columns) if self.total else moved
 
-    def allowing(self, field: Field, residual: Residual) -> Residual:
+    def allowing(self, residual: Residual) -> Residual:
         """With room for the rounding of the physics, which works in kelvins whatever the field's units."""
-        measure = next(own.measures[field.name] for own in self.group.surfaces if field.name in own.names)
+        measure = next(own.measures[self.name] for own in self.group.surfaces if self.name in own.names)
         return replace(residual, magnitude=4 * (residual.magnitude + abs(measure.offset / measure.scale)))
 
     def _windows(self, key: tuple[Any, ...], rows: np.ndarray, columns: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
-        for name, field in self.group.fields.items():
-            values = load(field.variable[key][..., rows.min() : rows.max() + 1, columns.min() : columns.max() + 1])
+        for name, own in self.group.fields.items():
+            values = load(own.variable[key][..., rows.min() : rows.max() + 1, columns.min() : columns.max() + 1])
             values = values.reshape(-1, *values.shape[-2:])
             yield name, values.take(rows - rows.min(), 1).take(columns - columns.min(), 2)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,12 +16,14 @@ from climdown.grids.detection import find_grids
 from climdown.grids.grid import Grid, shares, unit_vectors
 from climdown.grids.targets import Target
 from climdown.grids.tiles import split_cells
+from climdown.steps.accumulation import STAYING, increments_of
+from climdown.steps.covering import stated
 from climdown.steps.downscale.ground import relief_of
 from climdown.steps.downscale.groups import find_groups
 from climdown.steps.downscale.operators import error_of
 from climdown.steps.downscale.region import find_region
 from climdown.steps.downscale.remapping import Remapping
-from climdown.steps.downscale.true_height import ALTITUDE, TrueMeans
+from climdown.steps.downscale.true_height import ALTITUDE, RunningTotal, TrueMeans
 from climdown.steps.near_surface import surface_groups
 from climdown.variables.conservation import Residual, Verdict, judge, out_of_bounds
 from climdown.variables.quantity import Kind
@@ -44,11 +46,10 @@ def verify(output: xr.Dataset, data: Described, options: Mapping[str, Any]) -> l
         )
     like = next(iter(grids.values())) if options["like"] or options.get("crs") else None
     revision, heights = options.get("revision", 1), options.get("heights", {})
-    region = find_region(data, options["factor"], options["resolution"], like, revision, bool(options["like"]))
+    wanted = options["factor"], options["resolution"], like, revision, bool(options["like"])
+    region = find_region(data, *wanted)
     fields, targets = {n: f for n, f in region.fields.items() if not (heights and n == ALTITUDE)}, region.targets
-    near = surface_groups(region.data, lambda field: field.name in heights) if heights else []
-    groups = find_groups(fields, [group for group in near if group.surface.names[0] in heights])
-    moved = {name: group for group in groups for name in group.movable}
+    moved = _true_means(output, data, wanted, heights) if heights else {}
     grids = {name: grid.on_own_datum if revision < 2 else grid for name, grid in grids.items()}
     verdicts = []
     for name, field in fields.items():
@@ -62,8 +63,7 @@ def verify(output: xr.Dataset, data: Described, options: Mapping[str, Any]) -> l
             )
         else:
             variable = variable.transpose(..., *leading, *grids[name].dims)
-            means = TrueMeans.recorded(output, moved[name], target, options) if name in moved else None
-            findings = list((_nested if target.nests else _remapped)(field, variable, target, means))
+            findings = list((_nested if target.nests else _remapped)(field, variable, target, moved.get(name)))
             faults = ["its missing cells are not the input's"] * any(f[1] for f in findings)
             faults += ["it leaves its bounds"] * any(f[2] for f in findings)
             verdicts.append(
@@ -77,6 +77,30 @@ def verify(output: xr.Dataset, data: Described, options: Mapping[str, Any]) -> l
                 )
             )
     return verdicts
+
+
+def _true_means(
+    output: xr.Dataset, data: Described, wanted: tuple[Any, ...], heights: Mapping[str, Sequence[str]]
+) -> dict[str, TrueMeans]:
+    """For each variable that was moved. `heights` names the records of the ground that it was moved between."""
+    increments, totals, _ = increments_of(stated(data))
+    region = find_region(increments, *wanted)
+    near = surface_groups(region.data, lambda field: field.name in heights)
+    fields = {name: field for name, field in region.fields.items() if name != ALTITUDE}
+    means = {}
+    for group in find_groups(fields, [own for own in near if own.surface.names[0] in heights]):
+        for name in group.movable:
+            if absent := [own for own in heights[name] if own not in output.variables]:
+                raise InputError(f"the output has lost {absent[0]}, without which --true-height cannot be checked")
+            real, height, land = (output.variables[own] for own in heights[name])
+            total = (
+                RunningTotal(totals[name].sampling.weights, fields.get(STAYING.format(name)))
+                if name in totals
+                else None
+            )
+            target = region.targets[fields[name].grid]
+            means[name] = TrueMeans(name, group, target, real, (load(height), load(land)), total)
+    return means
 
 
 def _same_cells(a: Grid, b: Grid) -> bool:
@@ -122,7 +146,7 @@ def _nested(field: Field, variable: xr.Variable, target: Target, means: TrueMean
             values = parts(made, rows)
             residual = Residual.of(error_of(values, coarse, share, field.quantity), coarse[..., 0])
             yield (
-                means.allowing(field, residual) if means else residual,
+                means.allowing(residual) if means else residual,
                 bool((np.isfinite(values) != np.isfinite(coarse)).any()),
                 out_of_bounds(values, coarse, field.quantity),
             )
@@ -138,7 +162,7 @@ def _remapped(field: Field, variable: xr.Variable, target: Target, means: TrueMe
             mask_differs = bool((np.isfinite(values) != np.isfinite(remapping.copied(coarse))).any())
             residual = remapping.residual(values, coarse, field.quantity)
             yield (
-                means.allowing(field, residual) if means else residual,
+                means.allowing(residual) if means else residual,
                 mask_differs,
                 out_of_bounds(values, coarse, field.quantity),
             )
@@ -149,6 +173,6 @@ def _conserved(
 ) -> np.ndarray:
     """(layers, rows, columns): what those cells of the output should amount to."""
     if means:
-        return means.of(field, key, rows, columns, relief)
+        return means.of(key, rows, columns, relief)
     values = load(field.variable[key][..., rows, columns]).astype("f8")
     return values.reshape(-1, *values.shape[-2:])

@@ -211,3 +211,18 @@ def test_a_large_factor_gives_what_a_smaller_one_does():
     small, large = (climdown.downscale(given, factor).x for factor in (6, 18))
     smooth = climdown.downscale(given, 6, terrain=False).x.values
     assert rms(large.coarsen(lat=3, lon=3).mean().values - small.values) < 0.05 * rms(small.values - smooth)
+
+
+def test_running_totals_are_moved_step_by_step_and_checked(files):
+    steps = np.arange(5)[:, None, None]
+    fell = (steps > 0) * (1 + weather((5, ROWS, COLUMNS), 6).clip(-1)) / 1000
+    t2m = 283 + 2 * steps - 0.0065 * OWN
+    t2m[2, :3] = np.nan
+    totals = {"tp": (fell, "m"), "sf": (fell * (t2m < 274), "m of water equivalent"), "strd": (1e9 * fell, "J m-2")}
+    fields = {name: (own.cumsum(0), {"units": units}) for name, (own, units) in totals.items()}
+    dataset(LAT, LON, 3 * np.arange(5), t2m=(t2m, T2M), **fields).to_netcdf("in.nc")
+    kinds = " ".join(f"--kind {name}=running-total" for name in totals)
+    files(f"downscale in.nc --factor 6 --static dem.nc --true-height --bbox 60 46 63 48 {kinds} -o out.nc")
+    assert files("check out.nc --against in.nc").out.count("moved from") == 3
+    out = xr.load_dataset("out.nc")
+    assert out.sf.notnull().all() and (out.sf.diff("time") >= 0).all() and (out.sf <= out.tp).all()
