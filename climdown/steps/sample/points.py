@@ -171,12 +171,13 @@ def patches_of(points: Points, grid: Grid, halo: tuple[int, int], inner_cost: fl
 
 
 def spanning(spans: Sequence[Span]) -> Span:
-    """The least window that holds all those, and at most the whole axis."""
+    """A window that holds all those."""
     first, last, size = min(s.first for s in spans), max(s.last for s in spans), spans[0].size
     turned = [(s.first + size, s.last + size) if s.start < size / 2 else (s.first, s.last) for s in spans]
     if first < 0 or last > size:  # only a periodic axis is left like this, and it may be shorter across the seam
         first, last = min((first, last), (min(t[0] for t in turned), max(t[1] for t in turned)), key=np.diff)
-    first, last = (0, size) if last - first >= size else (first, last)
+    if last - first > size / 2 and (first < 0 or last > size):  # one read is faster than two that are joined
+        first, last = 0, size
     return replace(spans[0], start=first, stop=last, first=first, last=last)
 
 

@@ -28,6 +28,7 @@ from climdown.variables.quantity import Kind
 
 _VALUES_AT_ONCE = 1 << 18  # of a patch: what stays in a processor's cache
 _FINE_COST = 0.03  # of a cell's part, against the cell
+_SLOPE_COST = 2.0  # of a cell's lapse rate, likewise
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,7 +104,8 @@ class Sampler:
             for side, size in zip((height, width), self.grid.shape, strict=True)
         )
         points = self.points[slice(*np.searchsorted(self.points.place, (places.start, places.stop)))]
-        return patches_of(points, self.grid, (down, along), _FINE_COST * self.factor**2 * bool(self.operators))
+        inner_cost = _FINE_COST * self.factor**2 if self.operators else _SLOPE_COST
+        return patches_of(points, self.grid, (down, along), inner_cost)
 
     def needs(self, region: Region) -> Needs:
         """The input that a region of the output is made from."""
