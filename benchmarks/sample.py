@@ -4,7 +4,7 @@
 
 The input is daily and global at 1°, a year to a file, stored map by map: plain, and compressed as CMIP's files are.
 Temperature is made up from the default terrain and smooth noise. Each figure is the least of a whole process, from
-file to file. The long run has ten times the years, and needs 1 GB of disk for each ten.
+file to file. Rain has a tenth of the years. The long run has ten times the years, and needs 1 GB of disk for each ten.
 """
 
 from __future__ import annotations
@@ -92,7 +92,7 @@ def main() -> None:
     cases = {
         "plain": ("tas", options.years, False, ["dfno"]),
         "compressed": ("tas", options.years, True, ["dfno"]),
-        "rain": ("pr", options.years, True, ["spline", "dfno"]),
+        "rain": ("pr", max(options.years // 10, 1), True, ["spline", "dfno"]),
         "long": ("tas", 10 * options.years, False, ["dfno"]),
     }
     for case in options.only or cases:

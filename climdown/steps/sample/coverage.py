@@ -5,9 +5,11 @@ Shapes are laid out in longitude and the sine of latitude, where equal areas on 
 
 from __future__ import annotations
 
+import itertools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -50,12 +52,33 @@ class Coverage:
 
     def of(self, shape: shapely.Geometry, factor: int = 1) -> Overlap:
         """With each cell split `factor` times each way. Rows and columns count those parts."""
-        rows, columns = self._near(shape)
-        if factor > 1:
-            rows, columns, *_ = _overlap(self.grid, rows, columns, shape)
-            down, along = np.divmod(np.arange(factor * factor), factor)
-            rows, columns = (rows[:, None] * factor + down).ravel(), (columns[:, None] * factor + along).ravel()
-        return _overlap(self.grid.split((factor, factor)), rows, columns, shape)
+        shapely.prepare(shape)
+        (rows, columns), levels = self._near(shape), [factor]
+        while levels[0] > 1:
+            levels.insert(0, levels[0] // 4 if levels[0] % 4 == 0 else 1)
+        within = np.zeros(len(rows), bool)
+        # Only the parts of cells on the boundary need to be looked at again.
+        for level, finer in itertools.pairwise(levels):
+            (unsure,) = np.nonzero(~within)
+            cells = _polygons(_corners(self.split(level), rows[unsure], columns[unsure], shape.bounds[0]))
+            within[unsure], kept = shapely.contains_properly(shape, cells), np.ones(len(rows), bool)
+            kept[unsure] = shapely.intersects(shape, cells) | _beyond(cells, shape) | shapely.is_missing(cells)
+            split = finer // level
+            down, along = np.divmod(np.arange(split * split), split)
+            rows, columns = (rows[kept, None] * split + down).ravel(), (columns[kept, None] * split + along).ravel()
+            within = within[kept].repeat(split * split)
+        corners = _corners(self.split(factor), rows, columns, shape.bounds[0])
+        (x, y), (u, v) = (corners[:, 2] - corners[:, 0]).T, (corners[:, 3] - corners[:, 1]).T
+        whole = np.nan_to_num(np.abs(x * v - y * u) / 2)
+        inside = whole.copy()
+        inside[~within] = _inside(_polygons(corners[~within]), shape, self.grid.geographic)
+        kept = (inside > _SLIVER * np.minimum(whole, shape.area)) & (whole > 0)
+        return Overlap(rows[kept], columns[kept], inside[kept] * _SQUARE_METRES, inside[kept] / whole[kept])
+
+    @cached_property
+    def split(self) -> Callable[[int], Grid]:
+        """The grid with its cells split so many times each way."""
+        return cache(lambda factor: self.grid.split((factor, factor)))
 
     def _near(self, shape: shapely.Geometry) -> Pair:
         """The cells that reach into its bounding box."""
@@ -80,36 +103,33 @@ class Coverage:
         return sine.min(0), sine.max(0), lon.min(0), np.ptp(lon, axis=0)
 
 
-def _overlap(grid: Grid, rows: np.ndarray, columns: np.ndarray, shape: shapely.Geometry) -> Overlap:
-    cells = _cells(grid, rows, columns, shape.bounds[0])
-    whole, inside = shapely.area(cells), _inside(cells, shape, grid.geographic)
-    (beyond,) = np.nonzero(shapely.bounds(cells)[:, 0] + 360 < shape.bounds[2])  # of a shape that goes right round
-    again = shapely.transform(cells[beyond], lambda xy: xy + np.array([360, 0]))
-    inside[beyond] += _inside(again, shape, grid.geographic)
-    kept = inside > _SLIVER * np.minimum(whole, shape.area)
-    return Overlap(rows[kept], columns[kept], inside[kept] * _SQUARE_METRES, inside[kept] / whole[kept])
-
-
-def _cells(grid: Grid, rows: np.ndarray, columns: np.ndarray, west: float) -> np.ndarray:
-    """As polygons that end within one turn east of `west`; None where a cell has no place."""
+def _corners(grid: Grid, rows: np.ndarray, columns: np.ndarray, west: float) -> np.ndarray:
+    """(cells, 4, 2) in the plane, ending within one turn east of `west`; NaN where a cell has no place."""
     assert grid.placement is not None
     y, x = grid.y_edges[rows[:, None] + (0, 0, 1, 1, 0)], grid.x.edges[columns[:, None] + (0, 1, 1, 0, 0)]
     lat, lon = grid.placement.to_earth(y, x)
-    placed = np.isfinite(lat + lon).all(1)
-    lat, lon = lat[placed], np.unwrap(lon[placed], period=360)
+    lon = np.unwrap(lon, period=360)
     lon = lon - 360 * np.floor((lon.max(1, keepdims=True) - west) / 360)
-    points = np.stack([lon, np.sin(np.deg2rad(lat))], -1)
-    cells = np.full(len(rows), None)
-    cells[placed] = shapely.polygons(points[:, :4])
-    for index in np.flatnonzero(np.abs(lon[:, 4] - lon[:, 0]) > 180):  # a cell round a pole
-        cap = np.average(points[index, :4, 1]), np.sign(lat[index, 0])
-        cells[np.flatnonzero(placed)[index]] = shapely.box(west, min(cap), west + 360, max(cap))
+    corners = np.stack([lon, np.sin(np.deg2rad(lat))], -1)[:, :4]
+    for cell in np.flatnonzero(np.abs(lon[:, 4] - lon[:, 0]) > 180):  # it lies round a pole
+        rim, pole = corners[cell, :, 1].mean(), np.sign(lat[cell, 0])
+        corners[cell] = (west, rim), (west + 360, rim), (west + 360, pole), (west, pole)
+    return corners
+
+
+def _polygons(corners: np.ndarray) -> np.ndarray:
+    placed, cells = np.isfinite(corners).all((1, 2)), np.full(len(corners), None)
+    cells[placed] = shapely.polygons(corners[placed])
     return cells
+
+
+def _beyond(cells: np.ndarray, shape: shapely.Geometry) -> np.ndarray:
+    """Those that meet a shape which goes right round the Earth at its other end too."""
+    return np.asarray(shapely.bounds(cells)[:, 0] + 360 < shape.bounds[2])
 
 
 def _inside(cells: np.ndarray, shape: shapely.Geometry, rectangles: bool) -> np.ndarray:
     """The area of each cell that lies in the shape."""
-    shapely.prepare(shape)
     within = shapely.contains_properly(shape, cells)
     areas = np.where(within, shapely.area(cells), 0.0)
     (crossed,) = np.nonzero(~within & shapely.intersects(shape, cells) & (shapely.area(cells) > 0))
@@ -120,4 +140,8 @@ def _inside(cells: np.ndarray, shape: shapely.Geometry, rectangles: bool) -> np.
             *(shapely.make_valid(own, method="structure") for own in (pieces, cells[crossed]))
         )
     areas[crossed] = shapely.area(pieces)
+    if (beyond := _beyond(cells, shape)).any():
+        areas[beyond] += _inside(
+            shapely.transform(cells[beyond], lambda xy: xy + np.array([360, 0])), shape, rectangles
+        )
     return areas

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
-from functools import cache, cached_property
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     import shapely
 
 _POINTS_ACROSS = 24  # a polygon, which gives its mean height to a few metres
+_BAND = 150.0  # m
 _FINEST_SPLIT = 256
 _REGION = 15  # degrees
 _LONGEST_SIDE = 96  # of a patch, in cells
@@ -27,7 +28,7 @@ _LONGEST_SIDE = 96  # of a patch, in cells
 
 @dataclass(frozen=True, eq=False)
 class Points:
-    """Each array has an entry for each point. A site is one point, and a polygon has one in each small part of it.
+    """Each array has an entry for each point. A site is one point, and a polygon has one for each of its small parts.
 
     `down` and `along` count cells from the first edges of the upright grid, and `width` is the part's in cells.
     `weight` is the point's share of its `place`, and `of_part` its share of the part. `height` is in metres.
@@ -106,14 +107,13 @@ def site_points(sites: Sites, height: np.ndarray, land: np.ndarray, grid: Grid) 
 
 
 def polygon_points(shapes: Sequence[shapely.Geometry], grid: Grid, factor: int, terrain: Terrain | None) -> Points:
-    """For shapes from `coverage.equal_area`: a point in each part of a cell of the upright `grid` that they cover.
+    """For shapes from `coverage.equal_area`: points in the parts of the upright `grid`'s cells that they cover.
 
-    Cells are split `factor` times, and further for a small polygon, as far as `terrain` has anything to tell.
+    Cells are split `factor` times. With `terrain`, each part has a point for each band of its real heights.
     """
     from climdown.steps.sample.coverage import Coverage, area_of
 
     coverage, parts = Coverage(grid), []
-    split = cache(lambda times: grid.split((times, times)))
     dem = terrain.height if terrain and terrain.height and terrain.height.grid.placement else None
     pixels = dem and Coverage(dem.grid)
 
@@ -138,16 +138,23 @@ def polygon_points(shapes: Sequence[shapely.Geometry], grid: Grid, factor: int, 
         if terrain and len(rows):
             (some_rows, i), (some_columns, j) = (np.unique(cells, return_inverse=True) for cells in (rows, columns))
             height, land = (
-                on(split(own), some_rows, some_columns)[i, j] for on in (terrain.metres_on, terrain.land_on)
+                on(coverage.split(own), some_rows, some_columns)[i, j] for on in (terrain.metres_on, terrain.land_on)
             )
             if (exact := mean_height(shape)) is not None and areas.sum() > 0.999 * area:
                 height = height + (exact - np.average(height, weights=areas))
-        places, widths = np.full(len(rows), place), np.full(len(rows), 1 / own)
-        parts.append((places, (rows + 0.5) / own, (columns + 0.5) / own, widths, areas / area, shares, height, land))
+        # What lies in one part and one band of height changes alike, and becomes one point.
+        keys = np.stack([rows * factor // own, columns * factor // own, np.nan_to_num(height) // _BAND]).astype(int)
+        band = np.unique(keys, axis=1, return_inverse=True)[1].ravel()
+        total, share = np.bincount(band, areas), np.bincount(band, shares) * (factor / own) ** 2
+        down, along, height, land = (
+            np.bincount(band, areas * each) / total
+            for each in ((rows + 0.5) / own, (columns + 0.5) / own, height, land)
+        )
+        parts.append((np.full(len(total), place), down, along, share**0.5 / factor, total / area, share, height, land))
     return Points(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def patches_of(points: Points, grid: Grid, halo: tuple[int, int], inner_cost: float) -> list[Patch]:
+def patches_of(points: Points, grid: Grid, halo: int, inner_cost: float) -> list[Patch]:
     """Neighbours share a patch where that is less work. A cell costs 1, and `inner_cost` more if not in the halo."""
     if not len(points):
         return []
@@ -155,7 +162,7 @@ def patches_of(points: Points, grid: Grid, halo: tuple[int, int], inner_cost: fl
     places = np.stack(np.divmod(cells, len(grid.x)), 1)
 
     def cost(sides: np.ndarray) -> float:
-        return float((sides + 2 * np.array(halo)).prod() + inner_cost * sides.prod())
+        return float((sides + 2 * halo).prod() + inner_cost * sides.prod())
 
     groups = _grouped(np.arange(len(cells)), places, cost)[1]
     numbers = np.empty(len(cells), int)
@@ -165,8 +172,8 @@ def patches_of(points: Points, grid: Grid, halo: tuple[int, int], inner_cost: fl
     patches = []
     for group, own in zip(groups, np.split(order, np.cumsum(np.bincount(numbers[which]))[:-1]), strict=True):
         (top, left), (bottom, right) = places[group].min(0).tolist(), (places[group].max(0) + 1).tolist()
-        rows = Span.around(top, bottom, len(grid.y), halo[0], False)
-        patches.append(Patch(points[own], rows, Span.around(left, right, len(grid.x), halo[1], grid.periodic)))
+        rows = Span.around(top, bottom, len(grid.y), halo, False)
+        patches.append(Patch(points[own], rows, Span.around(left, right, len(grid.x), halo, grid.periodic)))
     return patches
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -22,7 +22,7 @@ from climdown.steps.downscale.operators import Operator, wrapped
 from climdown.steps.orography import Orography
 from climdown.steps.sample.places import named
 from climdown.steps.sample.points import Patch, Points, patches_of, spanning
-from climdown.steps.sample.stencils import Gaps, Stencil
+from climdown.steps.sample.stencils import Gaps, Reach, Stencil
 from climdown.steps.sample.totals import Totals
 from climdown.variables.quantity import Kind
 
@@ -95,17 +95,9 @@ class Sampler:
     def patches(self, places: slice) -> list[Patch]:
         """Those that hold the points of some places."""
         halo = max([lapse.REACH + 1 if self.orography else 0, *(own.halo for own in self.operators.values())])
-        lat = self.grid.y.centres[self.points.rows].clip(-85, 85)
-        narrowest = np.cos(np.deg2rad(lat)).min(initial=1) * self.grid.x.step / self.grid.y.step
-        height, width = self.grid.spacing
-        width = height * narrowest if self.grid.angular else width
-        down, along = (
-            max(halo, min(math.ceil(self.reach / side), size))
-            for side, size in zip((height, width), self.grid.shape, strict=True)
-        )
         points = self.points[slice(*np.searchsorted(self.points.place, (places.start, places.stop)))]
         inner_cost = _FINE_COST * self.factor**2 if self.operators else _SLOPE_COST
-        return patches_of(points, self.grid, (down, along), inner_cost)
+        return [self._widened(patch) for patch in patches_of(points, self.grid, halo, inner_cost)]
 
     def needs(self, region: Region) -> Needs:
         """The input that a region of the output is made from."""
@@ -139,13 +131,24 @@ class Sampler:
         warnings = [text for n, own in totals.items() for text in self._warnings(n, borrowing[n], empty[n], own)]
         return Block({name: own.reshape(shape) for name, own in values.items()}, warnings=tuple(warnings))
 
+    def _widened(self, patch: Patch) -> Patch:
+        """With all the cells that a site may take a value from."""
+        reach, spans = Reach.around(patch, self.grid, self.reach), []
+        for span, cells, periodic in (
+            (patch.rows, reach.rows, False),
+            (patch.columns, reach.columns, self.grid.periodic),
+        ):
+            wide = Span.around(span.start, span.stop, span.size, cells, periodic)
+            spans.append(replace(span, first=min(span.first, wide.first), last=max(span.last, wide.last)))
+        return Patch(patch.points, *spans)
+
     def _box(self, places: slice) -> Box | None:
         key = places.start, places.stop
         if key not in self._boxes:
             patches, self._boxes[key] = self.patches(places), None
             if patches:
                 rows, columns = spanning([p.rows for p in patches]), spanning([p.columns for p in patches])
-                stencils = [Stencil(patch, self.grid, self.reach) for patch in patches]
+                stencils = [Stencil(patch, self.grid, Reach.around(patch, self.grid, self.reach)) for patch in patches]
                 self._boxes[key] = Box(rows, columns, stencils, self.orography)
         return self._boxes[key]
 

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,6 +20,22 @@ from climdown.variables.quantity import Kind, Quantity
 _SMOOTH_HALO = 3  # cells; the spline's weights fall to a quarter with each
 _FEW_POINTS = 16
 _PARTS_AT_ONCE = 1 << 21
+
+
+class Reach(NamedTuple):
+    """A distance, with the most rows and columns that it spans."""
+
+    metres: float
+    rows: int
+    columns: int
+
+    @classmethod
+    def around(cls, patch: Patch, grid: Grid, metres: float) -> Reach:
+        height, width = grid.spacing
+        if grid.angular:
+            lat = np.abs(grid.y.centres[patch.rows.cells]).max()
+            width = height * grid.x.step / grid.y.step * math.cos(math.radians(min(lat, 85)))
+        return cls(metres, min(math.ceil(metres / height), len(grid.y)), min(math.ceil(metres / width), len(grid.x)))
 
 
 @dataclass(frozen=True)
@@ -38,12 +56,12 @@ class Gaps:
 class Stencil:
     """Fields are (layers, rows, columns) of the patch's window on the upright `grid`, and give (layers, points).
 
-    A point in a missing cell takes the nearest valid cell whose centre lies within `reach` metres.
+    A point in a missing cell takes the nearest valid cell whose centre lies within `reach`.
     """
 
     patch: Patch
     grid: Grid
-    reach: float
+    reach: Reach
 
     @cached_property
     def cells(self) -> np.ndarray:
@@ -55,11 +73,9 @@ class Stencil:
     def inner(self) -> Stencil:
         """On the part of the window that is enough for a smooth field, and for the points' neighbours."""
         patch = self.patch
-        reached = (self._distances <= self.reach).any(0) if self.reach else np.zeros(0, bool)
-        places = np.divmod(np.flatnonzero(reached), patch.columns.last - patch.columns.first)
         rows, columns = (
-            narrowed(span, int(np.max([*(span.core.start - own), *(own - span.core.stop + 1), _SMOOTH_HALO])))
-            for span, own in zip((patch.rows, patch.columns), places, strict=True)
+            narrowed(span, max(cells, _SMOOTH_HALO))
+            for span, cells in zip((patch.rows, patch.columns), self.reach[1:], strict=True)
         )
         return replace(self, patch=Patch(patch.points, rows, columns))
 
@@ -67,7 +83,7 @@ class Stencil:
         """None if it has none."""
         if field.dtype.kind != "f" or not np.isnan(field.min()):
             return None
-        from scipy import ndimage
+        from scipy import ndimage, spatial
 
         missing = np.isnan(field)
         if (missing == missing[0]).all():
@@ -83,9 +99,11 @@ class Stencil:
                 continue
             rows, columns = ndimage.distance_transform_edt(own, return_distances=False, return_indices=True)
             fill[:] = (rows * own.shape[1] + columns).ravel()
-            if self.reach and lost.any():
-                distances = np.where(own.ravel(), np.inf, self._distances[lost])
-                donor[lost] = np.where(distances.min(1) <= self.reach, distances.argmin(1), -1)
+            if self.reach.metres and lost.any():
+                (valid,) = np.nonzero(~own.ravel())
+                places, centres = self._places
+                chord, nearest = spatial.KDTree(centres[valid]).query(places[lost])
+                donor[lost] = np.where(chord * EARTH_RADIUS <= self.reach.metres, valid[nearest], -1)
         return Gaps(pattern, fills, donors, stranded & (donors < 0))
 
     def own(self, field: np.ndarray) -> np.ndarray:
@@ -133,16 +151,15 @@ class Stencil:
         return self.borrowed(self.spline(plane, gaps), plane, gaps and replace(gaps, empty=np.zeros_like(gaps.empty)))
 
     @cached_property
-    def _distances(self) -> np.ndarray:
-        """(points, cells), in metres."""
+    def _places(self) -> tuple[np.ndarray, np.ndarray]:
+        """Of the points and of the cells' centres, as unit vectors."""
         points, grid = self.patch.points, self.grid
         assert grid.placement is not None
         y, x = (
             np.interp(i, np.arange(len(a) + 1), a.edges) for i, a in ((points.down, grid.y), (points.along, grid.x))
         )
         centres = unit_vectors(*grid.lat_lon(self.patch.rows.window, self.patch.columns.window)).reshape(-1, 3)
-        cosine = unit_vectors(*grid.placement.to_earth(y, x)) @ centres.T
-        return np.nan_to_num(np.arccos(cosine.clip(-1, 1)) * EARTH_RADIUS, nan=np.inf)
+        return np.nan_to_num(unit_vectors(*grid.placement.to_earth(y, x))), np.nan_to_num(centres)
 
     @cached_property
     def _filters(self) -> tuple[np.ndarray, np.ndarray]:

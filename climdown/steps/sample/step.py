@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import math
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -39,6 +40,7 @@ if TYPE_CHECKING:
 
 _log = logging.getLogger(__name__)
 _USUAL_REACH = 1.5  # cells
+_MUCH_WORK = 1e8  # cells through the network
 _COARSE_TERRAIN = 3000.0  # m
 _KEPT_BYTES = 256 << 20  # for the terrain that a network sees round each place
 
@@ -86,6 +88,8 @@ class Sample(Step):
         points = list(dict.fromkeys(sampler.points for sampler in samplers))
         _report_outside(places, points, grids[0])
         _report_ground(places, samplers, methods.terrain)
+        if checkpoint:
+            _report_work(samplers)
 
         template, covered = empty_series(
             data.ds, fields, places, max(points, key=lambda p: np.isfinite(p.height).sum())
@@ -210,6 +214,17 @@ def _report_ground(places: Places, samplers: Sequence[Sampler], terrain: Terrain
             terrain.spacing / 1000,
             named(unknown),
         )
+
+
+def _report_work(samplers: Sequence[Sampler]) -> None:
+    """Say so if the network will take minutes."""
+    cells = 0
+    for sampler in (sampler for sampler in samplers if sampler.operators):
+        windows = sum(len(p.rows.window) * len(p.columns.window) for p in sampler.patches(slice(0, len(sampler.ids))))
+        cells += windows * len(sampler.operators) * math.prod(sampler.first.variable.shape[:-2])
+    if cells > _MUCH_WORK:
+        names = ", ".join(name for sampler in samplers for name in sampler.operators)
+        _log.info("the network refines the surroundings of each place for %s; --model spline is far faster", names)
 
 
 def _label(source: object) -> str | None:

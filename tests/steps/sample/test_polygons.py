@@ -7,6 +7,7 @@ import pandas as pd
 import pyproj
 import pytest
 import shapely
+import xarray as xr
 from pyogrio import raw
 
 import climdown
@@ -129,3 +130,13 @@ def test_refusals(cli):
     cli.refuses(line, "state the file's coordinate system")
     Path("areas.geojson").write_text("id,lat,lon")
     cli.refuses(line, "is not GeoJSON")
+
+
+def test_a_cap_is_covered_by_a_polar_grid(cli):
+    metres = 1e5 * np.arange(-15, 16)
+    mapping = pyproj.CRS.from_epsg(3413).to_cf()
+    axes = {dim: (dim, metres, {"units": "m", "standard_name": f"projection_{dim}_coordinate"}) for dim in "yx"}
+    ice = ("y", "x"), np.full((31, 31), 2.0), {"grid_mapping": "crs"}
+    ds = xr.Dataset({"ice": ice, "crs": ((), 0, mapping)}, axes)
+    out = means(cli, ds, geojson(cap=shapely.box(-180, 82, 180, 90), sector=shapely.box(170, 80, 200, 85)))
+    np.testing.assert_allclose(out[["ice", "ice_covered"]], [[2, 1], [2, 1]], atol=2e-3)
