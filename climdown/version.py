@@ -4,7 +4,7 @@ from collections.abc import Collection
 from dataclasses import MISSING, asdict, fields
 from typing import Any
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # Runs record this. It rises when a method changes its values, and a run that began under an earlier one ends under it.
 REVISION = 2

@@ -10,8 +10,10 @@ import pytest
 import shapely
 import xarray as xr
 
-from tests.samples import KELVIN, dataset, rotated, weather
+from tests.io.test_grib import message
+from tests.samples import KELVIN, RAIN, dataset, rotated, weather, with_time_bounds
 from tests.steps.adjust.climates import write_manual_samples
+from tests.terrain.tiles import write_tiles
 
 ROOT = Path(__file__).parent.parent
 HEIGHT = {"units": "m", "standard_name": "surface_altitude"}
@@ -52,6 +54,9 @@ def write_samples():
     files |= {"cordex": rotated(step=0.11), "other": dataset(44 + np.arange(9) / 9, 6 + np.arange(9) / 9)}
     days = xr.date_range("2005-02-29", periods=3, calendar="360_day", use_cftime=True)
     files["tas_HadGEM2"] = dataset(time=range(3)).assign_coords(time=days)
+    showers = weather((24 * 10, 12, 16)).clip(0) ** 2
+    files["hourly-rain"] = with_time_bounds(dataset(time=1 + np.arange(240), pr=(showers, RAIN)), 1)
+    files["daily"] = dataset(time=24 * np.arange(4), pr=(10 * showers[:4], RAIN))
     for name, ds in files.items():
         ds.to_netcdf(f"{name}.nc")
     lat, lon = 42.525 + np.arange(100) / 20, 4.525 + np.arange(180) / 20
@@ -63,6 +68,9 @@ def write_samples():
     pyogrio.raw.write(
         "basins.gpkg", basin, [np.array(["Rhone"], object)], ["name"], geometry_type="Polygon", crs="EPSG:4326"
     )
+    totals = enumerate(abs(weather((3, 6, 8))).cumsum(0).astype("f8") / 1000, 1)
+    rain = {"sample": "regular_ll_sfc_grib1", "shortName": "tp", "stepType": "accum"}
+    Path("forecast.grib2").write_bytes(b"".join(message(total, **rain, stepRange=f"0-{6 * n}") for n, total in totals))
     Path("grid.txt").write_text("gridtype=lonlat\nxsize=9\nysize=9\nxfirst=6\nxinc=0.1\nyfirst=44\nyinc=0.1\n")
 
 
@@ -72,8 +80,6 @@ def test_the_commands_of_a_page_work(cli, page):
     if "ssp585.nc" in page.read_text():
         write_manual_samples()
     if "--source tiles" in page.read_text():
-        from tests.terrain.tiles import write_tiles
-
         write_tiles(Path("tiles"), (5, 45, 11, 48))
     for name, text in re.findall(r"```toml\n# (\S+\.toml)\n(.*?)```", page.read_text(), re.DOTALL):
         Path(name).write_text(text)
