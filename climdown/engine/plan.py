@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import itertools
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, ClassVar, Self, TypeVar
+from typing import Any, ClassVar, Protocol, Self, TypeVar, runtime_checkable
 
 import numpy as np
 import xarray as xr
@@ -21,6 +22,8 @@ from climdown.variables.conservation import Residual, Verdict
 
 T = TypeVar("T")
 Needs = Mapping[str, Mapping[Hashable, slice]]  # by input variable, the part along each dimension; all of any other
+Box = tuple[slice, slice]  # rows and columns
+_LONGEST = 8  # times a chunk's usual length, for a box: its halo takes memory too
 
 
 @dataclass(frozen=True)
@@ -39,7 +42,7 @@ class Producer:
     `fewer` gives the axes of any that has only some of those; the chunks span the axes that it lacks.
     `compute` is picklable, safe to call from several threads, and gives the same values for a region
     whenever and wherever it is called. `needs` says which input that call reads, so that the engine can have the
-    chunks of an earlier step ready; without it, any may be read.
+    chunks of an earlier step ready; without it, any may be read. With a `box`, it makes only those cells.
     """
 
     names: tuple[str, ...]
@@ -47,18 +50,31 @@ class Producer:
     compute: Callable[[Region], Block]
     fewer: Mapping[str, tuple[int, ...]] = field(default_factory=dict)
     needs: Callable[[Region], Needs] | None = None
+    box: Box | None = None
 
     def part(self, name: str, by_dimension: tuple[T, ...]) -> tuple[T, ...]:
         """Those entries of a region or a shape that concern one variable."""
         return tuple(by_dimension[axis] for axis in self.fewer.get(name, range(len(by_dimension))))
 
-    def regions(self, shape: Sequence[int]) -> Iterator[Region]:
-        """The chunks that cover `shape`, last dimension fastest."""
-        cuts = [
-            [slice(start, min(start + step, size)) for start in range(0, size, step)]
-            for size, step in zip(shape, self.chunks, strict=True)
-        ]
+    def regions(self, shape: Sequence[int], touching: Region | None = None) -> Iterator[Region]:
+        """Its chunks of an output of that `shape`, last dimension fastest: all, or those that reach into a region."""
+        extent, cuts = [slice(0, size) for size in shape], []
+        if self.box:
+            extent[-2:] = self.box
+        for own, step, part, size in zip(extent, self.chunks, touching or extent, shape, strict=True):
+            start, stop, _ = part.indices(size)
+            first, last = max(start, own.start), min(stop, own.stop)
+            starts = range(first - (first - own.start) % step, last, step) if first < last else ()
+            cuts.append([slice(i, min(i + step, own.stop)) for i in starts])
         return itertools.product(*cuts)
+
+
+@runtime_checkable
+class Narrowable(Protocol):
+    """A producer's `compute` that can make some cells of its grid for less than all would cost."""
+
+    def narrowed(self, producer: Producer, wanted: np.ndarray) -> Sequence[Producer]:
+        """Producers whose boxes hold the cells that `wanted` (rows, columns) marks, and give the same values there."""
 
 
 @dataclass(frozen=True)
@@ -70,8 +86,9 @@ class Plan:
     `memory` is the bytes that one call of a producer is expected to need. `packable` names
     the variables that may be rounded to 16 bits. `kept` is the bytes that a process holds beyond that, to share work
     between chunks of the same rows and columns. In a chain, `earlier` are the plans before it, and `given` is what
-    the last of those makes. `afterwards` is called once the output is in place, to report on it.
-    `masked` says that some cells are missing at all times although the input has them, as where a reference ends.
+    the last of those makes. `afterwards` is called once the output is in place, to report on it; in a chain, with the
+    mask of the cells that the next step read, by variable. `masked` says that some cells are missing at all times
+    although the input has them, as where a reference ends.
     """
 
     operation: str
@@ -85,7 +102,7 @@ class Plan:
     kept: int = 0
     earlier: Sequence[Plan] = ()
     given: Described | None = None
-    afterwards: Callable[[], None] | None = None
+    afterwards: Callable[..., None] | None = None
     masked: bool = False
 
     @cached_property
@@ -144,6 +161,39 @@ def leading_chunks(shape: Sequence[int], layers: int) -> tuple[int, ...]:
         chunks.append(even_length(size, max(layers, 1)))
         layers //= size
     return tuple(reversed(chunks))
+
+
+def boxes_around(wanted: np.ndarray, cost: Callable[[int, int], float]) -> list[Box]:
+    """Boxes that do not overlap and hold the marked cells cheaply, where one of (rows, columns) has that `cost`."""
+
+    def best(*box: slice) -> tuple[float, list[Box]]:
+        used = [np.flatnonzero(wanted[box].any(axis)) + own.start for axis, own in zip((1, 0), box, strict=True)]
+        if not used[0].size:
+            return 0, []
+        rows, columns = (slice(int(cells[0]), int(cells[-1]) + 1) for cells in used)
+        inside = wanted[rows, columns]
+        if inside.all():
+            return cost(*inside.shape), [(rows, columns)]
+        # Cut at an empty row or column, or else where the pattern changes, and as near to the middle as can be.
+        sides = inside, inside.T
+        cuts = [np.flatnonzero(~own.any(1)) for own in sides]
+        cuts = cuts if any(map(len, cuts)) else [np.flatnonzero(np.diff(own, axis=0).any(1)) + 1 for own in sides]
+        _, axis, cut = max((min(i, len(sides[a]) - i), a, i) for a in (0, 1) for i in cuts[a].tolist())
+        own = (rows, columns)[axis]
+        halves = slice(own.start, own.start + cut), slice(own.start + cut, own.stop)
+        (first, some), (second, others) = (best(rows, half) if axis else best(half, columns) for half in halves)
+        whole = cost(*inside.shape)
+        return (whole, [(rows, columns)]) if whole <= first + second else (first + second, some + others)
+
+    return best(*(slice(0, size) for size in wanted.shape))[1]
+
+
+def in_box(producer: Producer, box: Box) -> Producer:
+    """For one whose chunks are maps: the same for those cells, in chunks that are longer as they are smaller."""
+    first, *others = producer.chunks[:-2] or (None,)
+    sides = [min(cells.stop - cells.start, most) for cells, most in zip(box, producer.chunks[-2:], strict=True)]
+    longer = min(math.prod(producer.chunks[-2:]) // math.prod(sides), _LONGEST)
+    return replace(producer, chunks=(*([first * longer] if first else []), *others, *sides), box=box)
 
 
 def placeholder(shape: Sequence[int], dtype: np.typing.DTypeLike = np.float32) -> np.ndarray:

@@ -7,7 +7,7 @@ import xarray as xr
 import climdown
 from climdown.cli.writing import run_steps
 from climdown.dataset import Selection
-from climdown.engine import chain
+from climdown.engine import chunks
 from climdown.engine.running import Output
 from climdown.engine.workers import Engine
 from climdown.steps.downscale.nested import Nested
@@ -58,7 +58,7 @@ def test_a_changed_result_is_described_afresh():
 
 @pytest.mark.parametrize("room", [1 << 28, 1], ids=["in memory", "spilled"])
 def test_a_chain_on_threads_computes_each_chunk_once(cli, computed, monkeypatch, room):
-    monkeypatch.setattr(chain, "_ROOM", room)
+    monkeypatch.setattr(chunks, "_ROOM", room)
     SERIES.to_netcdf("in.nc")
     run_steps(STEPS, ["in.nc"], Selection(), Output(cli.folder / "out.nc"), Engine(3), False, [])
     assert len(computed) > 4 and set(computed.values()) == {1}

@@ -11,7 +11,6 @@ from enum import IntEnum
 
 import numpy as np
 
-from climdown.engine.plan import Producer
 from climdown.steps.adjust.blocks import Group, Variable
 from climdown.steps.adjust.mapping import Series, where_observed
 from climdown.steps.adjust.quantiles import count, mean
@@ -25,6 +24,7 @@ _AUDITED_CELLS = 1024
 class State(IntEnum):
     """Of a cell. Where its layers differ, the highest holds."""
 
+    UNUSED = -1
     UNOBSERVED = 0
     SOUND = 1
     THIN = 2
@@ -74,21 +74,21 @@ class Audit:
     climates: Mapping[str, Climate]
 
 
-def audit(group: Group) -> list[Audit]:
-    """Every cell is checked for doubts. The rest is measured on a lattice of about a thousand, at most."""
-    places = group.places
-    size = math.prod(places.shape)
+def audit(group: Group, wanted: np.ndarray) -> list[Audit]:
+    """Every cell that `wanted` marks is checked for doubts. The rest is measured on at most about a thousand."""
+    places, size = group.places, np.count_nonzero(wanted)
     stride = math.ceil(max(math.sqrt(size / _AUDITED_CELLS), size / min(places.shape) / _AUDITED_CELLS))
     lattice = np.zeros(places.shape, bool)
     lattice[::stride, ::stride] = True
-    states = {name: np.zeros(size, "i1") for name in group.variables}
+    states = {name: np.where(wanted.ravel(), State.UNOBSERVED, State.UNUSED).astype("i1") for name in group.variables}
     cells, climates = [], defaultdict(list)
     split = Split.of(group.periods)
     shape = len(group.written), *group.layers.values(), *places.shape
-    for region in Producer((), group.chunks, group).regions(shape):
-        layer, start, _ = group.cells(region)
-        observed, series = group.read(region)
-        numbers = start + np.flatnonzero(observed)
+    producers = [group.producer()] if wanted.all() else group.narrowed(group.producer(), wanted)
+    for part, region in ((own.compute, region) for own in producers for region in own.regions(shape)):
+        assert isinstance(part, Group)
+        (layer, numbers), (observed, series) = part.cells(region), part.read(region)
+        numbers = numbers[observed]
         for name, own in series.items():
             tests = group.variables[name].doubts(own, group.periods).values()
             state = np.select([*tests, count(own.reference)[:, 0] > 0], [State.THIN, State.UNTRUSTED, State.SOUND])

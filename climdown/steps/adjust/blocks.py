@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from climdown.arrays import Region
-from climdown.engine.plan import Block, leading_chunks
+from climdown.engine.plan import Block, Producer, boxes_around, leading_chunks
 from climdown.grids.grid import Grid
 from climdown.steps.adjust.mapping import Form, Method, Series, adjust, adjust_ordered, where_observed
 from climdown.steps.adjust.matching import FEWEST_YEARS
@@ -20,6 +20,7 @@ from climdown.steps.adjust.staging import BLOCK_VALUES, Reader
 
 _LARGEST_FACTOR, _LARGEST_SHARE, _LARGEST_SPREADS = 5, 0.3, 5
 _THIN = "there are too few observations, or no values of the model, for a sound result"
+_BLOCK_COST = 16  # cells that could be adjusted in the time that a block takes to begin
 _TRIFLE = 0.5  # mm/day: a factor between smaller means is of no account
 
 
@@ -36,7 +37,7 @@ class Variable:
     method: Method
     units: str
     limit: float | None
-    readers: tuple[Reader, Reader, Reader]
+    readers: Sequence[Reader]
     scenario_units: tuple[np.ndarray, np.float32]
 
     @property
@@ -78,6 +79,7 @@ class Group:
 
     `ordered` names a day's temperatures from lowest to highest. Each of `held` is a variable, the one that it may not
     pass, and 1 if it lies above that or -1 if below. `written` are the scenario's steps that go into the output.
+    If the readers read another plan, `announce` tells that which cells of each variable they will read.
     """
 
     variables: Mapping[str, Variable]
@@ -88,6 +90,7 @@ class Group:
     ordered: Sequence[str] = ()
     held: Sequence[tuple[str, str, int]] = ()
     warns: bool = True
+    announce: Callable[[Mapping[str, np.ndarray]], None] | None = None
 
     @property
     def longest(self) -> int:
@@ -96,8 +99,27 @@ class Group:
     @property
     def chunks(self) -> tuple[int, ...]:
         """All steps of one layer, for whole rows or for a part of one: cells that follow each other in a file."""
-        cells = leading_chunks(self.places.shape, BLOCK_VALUES // self.longest)
-        return len(self.written), *[1] * len(self.layers), *cells
+        return self._chunks(self.places.shape)
+
+    def _chunks(self, shape: Sequence[int]) -> tuple[int, ...]:
+        return len(self.written), *[1] * len(self.layers), *leading_chunks(shape, BLOCK_VALUES // self.longest)
+
+    def producer(self) -> Producer:
+        return Producer(tuple(self.variables), self.chunks, self)
+
+    def narrowed(self, producer: Producer, wanted: np.ndarray) -> list[Producer]:
+        """For boxes round the cells that `wanted` marks. The input is read once for all of them."""
+        boxes, made = boxes_around(wanted, lambda rows, columns: rows * columns + _BLOCK_COST), np.zeros_like(wanted)
+        for box in boxes:
+            made[box] = True
+        if self.announce:
+            self.announce(dict.fromkeys(self.variables, made))
+        variables = {
+            name: replace(own, readers=tuple(reader.narrowed(made) for reader in own.readers))
+            for name, own in self.variables.items()
+        }
+        group = replace(self, variables=variables, announce=None)
+        return [replace(producer, chunks=self._chunks(made[box].shape), compute=group, box=box) for box in boxes]
 
     @property
     def memory(self) -> int:
@@ -105,17 +127,16 @@ class Group:
         values = self.longest * math.prod(self.chunks[1:])
         return values * (16 * len(self.variables) + (72 if self.ordered else 24)) + (80 << 20)
 
-    def cells(self, region: Region) -> tuple[dict[Hashable, int], int, int]:
-        """A block's layer, and where its cells start and stop when they are counted row by row."""
-        rows, columns = region[-2:]
-        start, stop = (
-            row * self.places.shape[1] + column
-            for row, column in ((rows.start, columns.start), (rows.stop - 1, columns.stop))
-        )
-        return {dim: part.start for dim, part in zip(self.layers, region[1:-2], strict=True)}, start, stop
+    def cells(self, region: Region) -> tuple[dict[Hashable, int], np.ndarray]:
+        """A block's layer, and the numbers of its cells when all are counted row by row."""
+        rows, columns = np.ogrid[region[-2:]]
+        layer = {dim: part.start for dim, part in zip(self.layers, region[1:-2], strict=True)}
+        return layer, (rows * self.places.shape[1] + columns).ravel()
 
     def read(self, region: Region) -> tuple[np.ndarray, dict[str, Series]]:
         """Which of a block's cells have any observation, and the series of those."""
+        if self.announce:
+            self.announce(dict.fromkeys(self.variables, np.ones(self.places.shape, bool)))
         where = self.cells(region)
         references = {name: variable.readers[0].read(*where) for name, variable in self.variables.items()}
         observed = np.any([count(values)[:, 0] > 0 for values in references.values()], 0)

@@ -77,11 +77,14 @@ class Link:
         """The target's places that have any source."""
         return np.flatnonzero(np.diff(self.weights.indptr))
 
-    @cached_property
-    def spread(self) -> float:
-        """How many of the source's places are read for each that is served."""
-        rows, columns = np.divmod(self.weights.indices, self.source.shape[1])
-        return max((int(np.ptp(rows)) + 1) * (int(np.ptp(columns)) + 1) / len(self.served), 1)
+    def spread(self, places: np.ndarray) -> float:
+        """How many of the source's places are read for each of those, which are `served`."""
+        rows, columns = np.divmod(self.weights[places].indices, self.source.shape[1])
+        return max((int(np.ptp(rows)) + 1) * (int(np.ptp(columns)) + 1) / len(places), 1)
+
+    def sources(self, wanted: np.ndarray) -> np.ndarray:
+        """The mask of the source's places that stand for those which a mask of the target's marks."""
+        return np.asarray(wanted.ravel().astype("f4") @ self.weights > 0).reshape(self.source.shape)
 
     def refinement(self, target: Grid) -> float:
         """How many of the target's cells fit in one of the source's."""

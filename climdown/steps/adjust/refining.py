@@ -6,9 +6,7 @@ day, and an area's would come out too large (Maraun, 2013).
 
 from __future__ import annotations
 
-import logging
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -16,16 +14,16 @@ import xarray as xr
 
 from climdown.arrays import Region
 from climdown.dataset import Described
-from climdown.engine.plan import Block, Plan, Producer, placeholder
+from climdown.engine.chunks import Chunks
+from climdown.engine.plan import Block, Plan, placeholder
 from climdown.grids.targets import onto
 from climdown.steps.adjust.blocks import Group
 from climdown.steps.adjust.inputs import Inputs
 from climdown.steps.adjust.output import on_places
 from climdown.steps.adjust.places import Link
-from climdown.steps.adjust.staging import Reader, computed_once
+from climdown.steps.adjust.staging import Reader
 from climdown.steps.ensembles import Ensemble
 
-_log = logging.getLogger(__name__)
 _FINER = 2.0  # cells of the reference in one of the model's
 _STEP = "step of both runs"
 
@@ -38,6 +36,7 @@ def is_finer(group: Group) -> bool:
 
 def refined(inputs: Inputs, fine: Group, model: str | Path) -> tuple[Group, Group, Plan]:
     """`fine` as it reads the model's runs once they are adjusted and downscaled; the group and the plan that do so."""
+    from climdown.steps.adjust.windows import windowed
     from climdown.steps.downscale.operators import PLAIN_METHODS
     from climdown.steps.downscale.step import Downscale
 
@@ -56,16 +55,18 @@ def refined(inputs: Inputs, fine: Group, model: str | Path) -> tuple[Group, Grou
     for name, variable in fine.variables.items():
         labels = {k: v for k, v in inputs.scenario.fields[name].variable.attrs.items() if k.endswith("_name")}
         template[name] = xr.Variable(dims, placeholder(shape), labels | pointers | {"units": variable.units})
-    producer = Producer(tuple(names), (steps, *coarse.chunks[1:]), partial(_both_runs, coarse))
-    adjusted = computed_once(Plan("adjust", template, [producer], {}, "", None, coarse.memory), by_cell=False)
+    both = replace(_BothRuns(**vars(coarse)), written=np.arange(steps))
+    adjusted = Chunks(Plan("adjust", template, [both.producer()], {}, "", None, coarse.memory))
 
     # Rain gets the network's random texture, which lets one fine cell have a shower and the next stay dry.
     textured = fine.variables[names[0]].method.dry is not None and model not in PLAIN_METHODS
     like, like_pointers = on_places(inputs.reference, reference)
     like["cells"] = xr.Variable(fine.places.dims, placeholder(fine.places.shape), like_pointers)
     step = Downscale(like=xr.Dataset(like), model=model, ensemble=Ensemble(1 if textured else None, seed=inputs.seed))
-    plan = step.plan(Described(adjusted, known={name: inputs.scenario.fields[name].quantity for name in names}))
-    downscaled, same = computed_once(plan, by_cell=True), Link.between(fine.places, fine.places)
+    known = {name: inputs.scenario.fields[name].quantity for name in names}
+    plan = step.plan(Described(adjusted.dataset(""), known=known))
+    chunks = Chunks(replace(plan, producers=list(map(windowed, plan.producers))), adjusted, by_cell=True)
+    downscaled, same = chunks.dataset(""), Link.between(fine.places, fine.places)
 
     def reader(name: str, run: np.ndarray) -> Reader:
         variable = downscaled.variables[name]
@@ -76,19 +77,19 @@ def refined(inputs: Inputs, fine: Group, model: str | Path) -> tuple[Group, Grou
     runs = np.arange(past), np.arange(past, steps)
     readers = {name: (v.readers[0], reader(name, runs[0]), reader(name, runs[1])) for name, v in fine.variables.items()}
     variables_read = {name: replace(v, readers=readers[name]) for name, v in fine.variables.items()}
-    return replace(fine, variables=variables_read, warns=False), coarse, plan
+    return replace(fine, variables=variables_read, warns=False, announce=chunks.want), coarse, plan
 
 
-def _both_runs(group: Group, region: Region) -> Block:
-    """The training years of the historical run and then the scenario, both adjusted, in the units of the work."""
-    observed, series = group.read(region)
-    shape = [part.stop - part.start for part in region]
-    values = {name: np.full((shape[0], len(observed)), np.nan, "f4") for name in group.variables}
-    if series:
-        for message in group.warnings(series):
-            _log.warning("%s", message)
-        historical = {name: own._replace(scenario=own.historical) for name, own in series.items()}
-        past = group.adjusted(historical, group.periods.of_training)
-        for name, future in group.adjusted(series, group.periods).items():
-            values[name][:, observed] = np.hstack([past[name], future]).T
-    return Block({name: own.reshape(shape) for name, own in values.items()})
+class _BothRuns(Group):
+    """Makes the training years of the historical run and then the scenario, both adjusted, in the units of the work."""
+
+    def __call__(self, region: Region) -> Block:
+        observed, series = self.read(region)
+        shape = [part.stop - part.start for part in region]
+        values = {name: np.full((shape[0], len(observed)), np.nan, "f4") for name in self.variables}
+        if series:
+            historical = {name: own._replace(scenario=own.historical) for name, own in series.items()}
+            past = self.adjusted(historical, self.periods.of_training)
+            for name, future in self.adjusted(series, self.periods).items():
+                values[name][:, observed] = np.hstack([past[name], future]).T
+        return Block({name: own.reshape(shape) for name, own in values.items()}, warnings=self.warnings(series))

@@ -21,7 +21,7 @@ from climdown.stations import Stations
 from climdown.steps.adjust.audit import PROBABILITIES, WET, Audit, Split, State, audit, average, compared_years
 from climdown.steps.adjust.blocks import Group
 from climdown.steps.adjust.mapping import Form
-from climdown.steps.adjust.places import centres, label, noun
+from climdown.steps.adjust.places import Link, centres, label, noun
 from climdown.version import __version__
 
 _log = logging.getLogger(__name__)
@@ -30,6 +30,7 @@ _EXTREME = int(np.flatnonzero(PROBABILITIES == 0.99)[0])
 _LISTED = 12
 _LINES = {"observed": ("observed", "#1c1c1c"), "model": ("before", "#d55e00"), "left out": ("after", "#0072b2")}
 _STATES = {
+    State.UNUSED: ("not needed", "#f1f1f1"),
     State.UNOBSERVED: ("no observations", "#ffffff"),
     State.SOUND: ("sound", "#c9d6df"),
     State.THIN: ("too few values", "#e69f00"),
@@ -44,14 +45,26 @@ tr + tr th { font-weight: normal } .doubt { background: #fdf0e6; padding: .5em .
 """
 
 
-def write_report(path: Path, groups: Sequence[Group], options: Mapping[str, Any], refined: bool) -> None:
-    """Audit the groups, warn of their doubtful cells, and write the page. `options` are as the output records them."""
-    audits = [own for group in groups for own in audit(group)]
+def write_report(
+    path: Path,
+    groups: Sequence[tuple[Group, Group]],
+    options: Mapping[str, Any],
+    wanted: Mapping[str, np.ndarray] | None = None,
+) -> None:
+    """Audit the first group of each pair, warn of its doubtful cells, and write the page.
+
+    The second is the same on the output's cells, of which a later step may have `wanted` only some of each variable.
+    `options` are as the output records them.
+    """
+    audits = [own for group, written in groups for own in audit(group, _cells_to_audit(group, written, wanted or {}))]
+    refined = any(group is not written for group, written in groups)
     for own in audits:
         for doubt, _ in _doubts(own):
             _log.warning("%s: %s", own.variable.name, doubt)
     reference, historical = (escape(", ".join(options[key])) for key in ("reference", "historical"))
     scale = " The reference is finer than the model; this audit is of the first stage, on the model's cells." * refined
+    if any((own.states == State.UNUSED).any() for own in audits):
+        scale += " It covers only the cells that the job's next step needs."
     page = f"""<!doctype html>
 <html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width">
 <title>climdown bias adjustment</title><style>{_STYLE}</style></head><body>
@@ -68,11 +81,19 @@ result says that the method works, and not that the model does. <b>Change</b> sh
     _log.info("wrote %s", path)
 
 
+def _cells_to_audit(group: Group, written: Group, wanted: Mapping[str, np.ndarray]) -> np.ndarray:
+    masks = [wanted[name] for name in group.variables if name in wanted]
+    if not masks or (mask := np.any(masks, 0)).all() or mask.shape != written.places.shape:
+        return np.ones(group.places.shape, bool)
+    under = mask if group is written else Link.between(group.places, written.places).sources(mask)
+    return under if under.any() else ~under
+
+
 def _doubts(own: Audit) -> list[tuple[str, np.ndarray]]:
     """Each kind of doubtful cell that there is: a sentence, and the cells' numbers."""
     faults = dict(zip((State.THIN, State.UNTRUSTED), own.variable.faults, strict=True))
     found = {fault: np.flatnonzero(own.states == state) for state, fault in faults.items()}
-    total = f"{np.count_nonzero(own.states)} {noun(own.group.places)}"
+    total = f"{np.count_nonzero(own.states > State.UNOBSERVED)} {noun(own.group.places)}"
     return [(f"at {len(cells)} of {total} {fault}", cells) for fault, cells in found.items() if len(cells)]
 
 
@@ -191,10 +212,11 @@ def _maps(own: Audit) -> Figure:
             axes[key].set_title(f"{title}, {when}", fontsize=10)
         figure.colorbar(image, ax=[axes[key] for key in keys]).set_label(units, parse_math=False)
     colours_of_states = ListedColormap([colour for _, colour in _STATES.values()])
-    _draw(axes["e"], own, own.states, 1, cmap=colours_of_states, vmin=-0.5, vmax=len(_STATES) - 0.5)
+    _draw(axes["e"], own, own.states, 1, cmap=colours_of_states, vmin=min(_STATES) - 0.5, vmax=max(_STATES) + 0.5)
     axes["e"].set_title("Is the correction to be trusted?", fontsize=10)
     axes["e"].set_box_aspect(1)
-    patches = [Patch(facecolor=colour, edgecolor="#999999", label=label) for label, colour in _STATES.values()]
+    shown = (look for state, look in _STATES.items() if state != State.UNUSED or (own.states == state).any())
+    patches = [Patch(facecolor=colour, edgecolor="#999999", label=label) for label, colour in shown]
     axes["e"].legend(handles=patches, frameon=False, ncols=2, loc="upper center", bbox_to_anchor=(0.5, -0.1))
     return figure
 

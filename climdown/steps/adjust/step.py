@@ -12,7 +12,7 @@ from typing import Any, ClassVar
 import xarray as xr
 
 from climdown.dataset import Described
-from climdown.engine.plan import Plan, Producer, Step
+from climdown.engine.plan import Plan, Step
 from climdown.errors import InputError
 from climdown.io.reading import input_paths, open_input
 from climdown.steps.accumulation import per_step
@@ -83,11 +83,11 @@ class Adjust(Step):
         if self.report is not None:
             from climdown.steps.adjust.report import write_report
 
-            afterwards = partial(write_report, Path(self.report), audited, options, bool(refinings))
+            afterwards = partial(write_report, Path(self.report), list(zip(audited, matched, strict=True)), options)
         plan = Plan(
             self.name,
             empty_output(inputs, matched, on_model, ", ".join(_names(self.reference))),
-            [Producer(tuple(group.variables), group.chunks, group) for group in groups],
+            [group.producer() for group in groups],
             options,
             " and ".join([METHOD_NAME, *(plan.model_name for plan in refinings[:1])]),
             refinings[0].model_checksum if refinings else None,

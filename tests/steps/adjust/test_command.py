@@ -259,7 +259,8 @@ def test_the_audit_is_of_years_left_out(cli):
     reference["tg"][1825:] += 2  # a break in the record, which no earlier year can teach
     write(scenario, reference, historical)
     plan = Adjust("eobs.nc", "historical.nc").plan(Described(open_input([Path("ssp585.nc")])))
-    (climates,) = (own.climates for own in audit(plan.producers[0].compute))
+    group = plan.producers[0].compute
+    (climates,) = (own.climates for own in audit(group, np.ones(group.places.shape, bool)))
     assert (climates["left out"].mean - climates["observed"].mean).mean() == pytest.approx(-2, abs=0.2)
 
 
