@@ -93,11 +93,26 @@ class Sampler:
         return self.first.grid.upright
 
     def patches(self, places: slice) -> list[Patch]:
-        """Those that hold the points of some places."""
+        """Those of all the places, or of one. A place's cells are the same either way, and so are its values."""
+        if places.stop - places.start > 1:
+            return self._patches
+        own = (self._patches[number] for number in self._numbers.get(places.start, ()))
+        return [replace(patch, points=patch.points[patch.points.place == places.start]) for patch in own]
+
+    @cached_property
+    def _patches(self) -> list[Patch]:
         halo = max([lapse.REACH + 1 if self.orography else 0, *(own.halo for own in self.operators.values())])
-        points = self.points[slice(*np.searchsorted(self.points.place, (places.start, places.stop)))]
         inner_cost = _FINE_COST * self.factor**2 if self.operators else _SLOPE_COST
-        return [self._widened(patch) for patch in patches_of(points, self.grid, halo, inner_cost)]
+        return [self._widened(patch) for patch in patches_of(self.points, self.grid, halo, inner_cost)]
+
+    @cached_property
+    def _numbers(self) -> dict[int, list[int]]:
+        """Of each place's patches."""
+        numbers: dict[int, list[int]] = {}
+        for number, patch in enumerate(self._patches):
+            for place in np.unique(patch.points.place).tolist():
+                numbers.setdefault(place, []).append(number)
+        return numbers
 
     def needs(self, region: Region) -> Needs:
         """The input that a region of the output is made from."""

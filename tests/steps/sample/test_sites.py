@@ -162,3 +162,11 @@ def test_a_running_total_never_falls_at_a_site(cli):
     totals, own = (pd.read_csv(io.StringIO(cli(f"{line} {more}").out)).tp for more in ("", "--deaccumulate"))
     assert totals.iloc[-1] > 0 and (np.diff(totals) >= 0).all()
     np.testing.assert_allclose(np.diff(totals), own[1:], atol=1e-5)
+
+
+def test_values_do_not_depend_on_how_the_input_is_stored():
+    ds = dataset(np.arange(-59.5, 60), np.arange(0.5, 240), pr=(np.exp(weather((2, 120, 240))), RAIN))
+    sites = [(-40, 20), (-38, 23), (40, 220)]
+    apart, together = (climdown.sample(own, sites).pr for own in (ds, ds.chunk(time=1)))
+    assert (apart.chunks[1], together.chunks[1]) == ((1, 1, 1), (3,))
+    np.testing.assert_allclose(apart, together, rtol=1e-6)
