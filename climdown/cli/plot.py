@@ -19,6 +19,7 @@ def plot(
     variable: Annotated[str | None, Option("--var", metavar="NAME", help="By default the first.")] = None,
     index: Annotated[int | None, Option(metavar="N", help="The output's time step, from 0.")] = None,
     bbox: o.Bbox = None,
+    period: o.Period = None,
     ids: Annotated[
         list[str] | None, Option("--id", metavar="ID", help="Only this site or polygon. May be repeated.")
     ] = None,
@@ -40,13 +41,13 @@ def plot(
     if made[0].suffix.lower() == ".csv":
         if bbox:
             raise InputError("a table does not say where its sites lie; choose them with --id, not --bbox")
-        figure = look_at_table(made[0], variable, ids or ())
+        figure = look_at_table(made[0], variable, ids or (), period)
     else:
         written = open_input(made)
         if read_provenance(written, result)[0] == "simulate":
             raise InputError(f"{result} was simulated, so it has no input to be drawn beside")
         selections = [record.options.get("selection", {}) for record in read_records(written.attrs)]
         missing = [value for selection in selections for value in selection.get("missing", ())]
-        figure = look(written, open_input(given, missing) if given else None, variable, index, bbox, ids or ())
+        figure = look(written, open_input(given, missing) if given else None, variable, index, bbox, ids or (), period)
     with replacing(output) as file:
         figure.savefig(file, format=output.suffix[1:].lower(), dpi=130)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -26,24 +26,25 @@ def maps(
     columns: int = 3,
     shared: bool = True,
     frame: Grid | None = None,
+    apart: str | None = None,
 ) -> Figure:
-    """Side by side on one colour scale, with `shared` axes if their coordinates are alike, and cut to `frame`."""
+    """Side by side on one colour scale, with `shared` axes if their coordinates are alike, and cut to `frame`.
+
+    The panel titled `apart`, which is not the last, has a scale of its own.
+    """
     grid = frame or next(iter(panels.values()))[0]
     columns = min(columns, len(panels))
     rows, shape = math.ceil(len(panels) / columns), float(np.clip(_extent_ratio(grid), 0.4, 1.4))
     figure = Figure((11, rows * (9.5 / columns * shape + 0.5)), layout="constrained")
-    values = np.concatenate(
-        [field[np.isfinite(field)][:: max(field.size // 100_000, 1)] for _, field in panels.values()]
-    )
-    low, high = np.quantile(values, [0.002, 0.998]) if values.size else (0, 1)
-    colours: dict[str, Any] = (
-        {"cmap": "RdBu_r", "vmin": -max(high, -low), "vmax": max(high, -low)} if signed else {"vmin": low, "vmax": high}
-    )
+    colours = _colours([field for title, (_, field) in panels.items() if title != apart], signed)
     axes = figure.subplots(rows, columns, squeeze=False, sharex=shared, sharey=shared).ravel()
     for axis, (title, (own, field)) in zip(axes, panels.items(), strict=False):
         stride = math.ceil(max(field.shape) / _LARGEST_SIDE)
         y, x = (np.r_[edges[:-1:stride], edges[-1]] for edges in (own.y_edges, own.x.edges))
-        image = axis.pcolormesh(x, y, field[::stride, ::stride], rasterized=True, **colours)
+        scale = _colours([field], signed) if title == apart else colours
+        image = axis.pcolormesh(x, y, field[::stride, ::stride], rasterized=True, **scale)
+        if title == apart:
+            figure.colorbar(image, ax=axis, shrink=0.8)
         if frame is not None:
             axis.set(xlim=sorted(frame.x.edges[[0, -1]]), ylim=sorted(frame.y_edges[[0, -1]]))
         axis.set_title(title, fontsize=10, parse_math=False)
@@ -124,6 +125,14 @@ def noise_curves(sweep: Sweep) -> Figure:
     both.set_yticks(range(len(obs)), [f"{level:g}" for level in obs])
     both.set(xlabel="weight noise", ylabel="observation noise")
     return figure
+
+
+def _colours(fields: Sequence[np.ndarray], signed: bool) -> dict[str, Any]:
+    values = np.concatenate([field[np.isfinite(field)][:: max(field.size // 100_000, 1)] for field in fields])
+    low, high = np.quantile(values, [0.002, 0.998]) if values.size else (0, 1)
+    return (
+        {"cmap": "RdBu_r", "vmin": -max(high, -low), "vmax": max(high, -low)} if signed else {"vmin": low, "vmax": high}
+    )
 
 
 def _plain(text: str) -> str:

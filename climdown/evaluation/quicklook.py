@@ -19,6 +19,7 @@ from climdown.grids.grid import Grid
 from climdown.grids.targets import share_axes
 from climdown.io.cf import read_records
 from climdown.io.tables import iso_dates
+from climdown.variables.quantity import Timing
 from climdown.variables.timeaxis import TimeAxis
 
 _log = logging.getLogger(__name__)
@@ -33,6 +34,7 @@ def look(
     index: int | None = None,
     bbox: Box | None = None,
     ids: Sequence[str] = (),
+    period: Sequence[str] | None = None,
 ) -> Figure:
     """`given` is the input of any of the steps that made `output`. Series can do without it."""
     records = read_records(output.attrs)
@@ -44,10 +46,11 @@ def look(
     require_gridded([name], made.fields)
     if inputs is not None:
         require_gridded([name], inputs.fields)
-    made = made.select(variables=[name], bbox=bbox)
+    made = made.select(variables=[name], bbox=bbox, time=period)
     label = f"{name} {made.fields[name].variable.attrs.get('units', '')}"
     if made.fields[name].stations:
-        return series(_at_stations(made.fields[name], inputs.fields[name] if inputs else None, ids), label)
+        panels = _at_stations(made.fields[name], inputs.fields[name] if inputs else None, ids)
+        return series({title: _during(lines) for title, lines in panels.items()} if period else panels, label)
     if inputs is None:
         raise InputError("a map is drawn beside its input; name that with --against")
     if ids:
@@ -56,21 +59,31 @@ def look(
     coarse = _around(inputs, name, fine.grid)
     in_time = any("step" in own.options or own.options.get("time_factor", 1) > 1 for own in records)
     shared = share_axes(coarse.grid, fine.grid)
-    return maps(dict(_panels(coarse, fine, index, in_time)), label, shared=shared, frame=fine.grid if shared else None)
+    fields = _panels(coarse, fine, index, in_time)
+    amounts = in_time and fine.time is not None and fine.sampling.timing in (Timing.SUM, Timing.RUNNING_TOTAL)
+    frame = fine.grid if shared else None
+    return maps(dict(fields), label, shared=shared, frame=frame, apart=fields[1][0] if amounts else None)
 
 
-def look_at_table(path: Path, name: str | None = None, ids: Sequence[str] = ()) -> Figure:
-    """The series in a CSV that climdown wrote. The last column is drawn unless another is named."""
+def look_at_table(
+    path: Path, name: str | None = None, ids: Sequence[str] = (), period: Sequence[str] | None = None
+) -> Figure:
+    """The series in a CSV that climdown wrote."""
     try:
-        columns = list(pd.read_csv(path, nrows=0).columns)
+        columns = list(head := pd.read_csv(path, nrows=20_000, dtype=str, keep_default_na=False))
         if columns[:2] != ["id", "time"] or len(columns) < 3:
             raise InputError(f"{path} does not begin with the columns id and time, as a table from climdown does")
-        variables = [column for column in columns[2:] if not column.endswith("_covered")]
-        require_gridded([name := name or variables[-1]], columns[2:])
+        require_gridded([name := name or _first_variable(head)], columns[2:])
         table = pd.read_csv(path, usecols=["id", "time", name], dtype="category", keep_default_na=False)
         values = pd.to_numeric(table[name].cat.categories).to_numpy("f8")[table[name].cat.codes]
     except (OSError, ValueError) as error:
         raise InputError(f"cannot read the table {path}: {error}") from None
+    if period:
+        first, last = (text.replace(" ", "T") for text in period)
+        kept = [stamp for stamp in table["time"].cat.categories if first <= stamp and stamp[: len(last)] <= last]
+        if not (within := table["time"].isin(kept).to_numpy()).any():
+            raise InputError(f"no time step lies between {first} and {last}; write dates like 2019-03-21")
+        table, values = table[within], values[within]
     panels, names = {}, list(table["id"].unique())
     for row in _chosen(names, ids):
         own = (table["id"] == names[row]).to_numpy()
@@ -78,6 +91,20 @@ def look_at_table(path: Path, name: str | None = None, ids: Sequence[str] = ()) 
         times = _calendar_times(stamps) if "T" in stamps[0] else np.array(stamps, "f8")
         panels[names[row]] = {"output": (times, values[own].reshape(len(stamps), -1)[:, :_MOST_LINES])}
     return series(panels, name)
+
+
+def _first_variable(table: pd.DataFrame) -> str:
+    """The columns of other dimensions come before it, and are the same at every site and time."""
+    columns = [str(column) for column in table.columns[2:] if not column.endswith("_covered")]
+    varied = table.groupby(table.groupby(["id", "time"]).cumcount())[columns].nunique().max()
+    return next((column for column in columns if varied[column] > 1), columns[-1])
+
+
+def _during(lines: dict[str, Line]) -> dict[str, Line]:
+    """Cut to the times of the first."""
+    first, last = next(iter(lines.values()))[0][[0, -1]]
+    kept = {name: (times >= first) & (times <= last) for name, (times, _) in lines.items()}
+    return {name: (times[kept[name]], values[kept[name]]) for name, (times, values) in lines.items()}
 
 
 def _panels(coarse: Field, fine: Field, index: int | None, in_time: bool) -> list[tuple[str, Panel]]:

@@ -5,7 +5,7 @@ import pytest
 
 from climdown.evaluation.quicklook import look, look_at_table
 from climdown.io.reading import open_input
-from tests.samples import KELVIN, dataset, weather
+from tests.samples import KELVIN, RAIN, dataset, weather, with_time_bounds
 
 
 def drawn(output, given=None, **options):
@@ -44,3 +44,18 @@ def test_series_are_drawn_site_by_site_in_any_calendar(cli, output):
     assert (np.diff(times) > np.timedelta64(0)).all() and str(times[-1]) == "2051-03-01T00:00:00"
     np.testing.assert_allclose(values, ds.tas.interp(lat=46, lon=9), atol=0.3)
     cli.refuses(f"plot {output} --id Bern -o other.png", "no station 'Bern'")
+
+
+def test_a_table_s_first_variable_is_drawn_over_a_period(tmp_path):
+    rows = [f"a,2020-0{month}-01T00:00:00,{level},{month * level},1" for month in (1, 2, 3, 4) for level in (850, 500)]
+    (tmp_path / "out.csv").write_text("\n".join(["id,time,plev,ta,other", *rows]))
+    lines = look_at_table(tmp_path / "out.csv", period=("2020-02", "2020-03")).axes[0].lines
+    assert [list(line.get_ydata()) for line in lines] == [[1700, 2550], [1000, 1500]]
+
+
+def test_split_sums_have_a_scale_of_their_own(cli):
+    rain = np.abs(weather((3, 12, 16))), RAIN | {"cell_methods": "time: sum"}
+    with_time_bounds(dataset(time=(6, 12, 18), pr=rain), 6).to_netcdf("in.nc")
+    cli("interpolate in.nc --step 1h --model linear -o out.nc")
+    given, made = (axis.collections[0].get_clim()[1] for axis in drawn("out.nc", "in.nc")[:2])
+    assert made < given / 4
