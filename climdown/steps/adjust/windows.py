@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -13,15 +14,34 @@ from climdown.grids.targets import corner_places
 from climdown.steps.downscale.ground import TargetPatch
 from climdown.steps.downscale.remapped import Remapped
 from climdown.steps.downscale.remapping import Remapping
+from climdown.variables.quantity import Family
 
 _MARGIN = 3  # of the input's cells, since a cell that straddles two is corrected with its neighbours
-_PART_COST = 0.05  # of a cell's part, against the cell
+_PART_COST, _WINDOW_COST = 0.05, 2500  # of a cell's part and of beginning a window, against a cell
+_FEWEST_WINDOWS = 6
 
 
 def windowed(producer: Producer) -> Producer:
-    """The same, and `Narrowable` if it makes whole fields on a grid that does not nest."""
+    """The same, and `Narrowable` if it makes whole fields on a grid that does not nest, and windows may pay."""
     own = producer.compute
-    return replace(producer, compute=_Window(own)) if isinstance(own, Remapped) and not own.written else producer
+    if not isinstance(own, Remapped) or own.written:
+        return producer
+    # A later step looks at some blocks of these to find the ground, one by one, before it says what else it needs.
+    looked_at = any(
+        f.quantity.family in (Family.TEMPERATURE, Family.PRESSURE) for f in own.nested.group.fields.values()
+    )
+    if looked_at and _FEWEST_WINDOWS * _cost(own, 1, 1) > _cost(own, *own.remapping.target.grid.shape):
+        return producer
+    return replace(producer, compute=_Window(own))
+
+
+def _cost(remapped: Remapped, *sides: int) -> float:
+    """Of a window round that many rows and columns of the target."""
+    nested, remapping = remapped.nested, remapped.remapping
+    ratio = math.sqrt(math.prod(remapping.source.spacing) / math.prod(remapping.target.grid.spacing))
+    core = np.minimum(np.array(sides) / ratio + 2 * _MARGIN + 2, remapping.window.shape)
+    seen = np.minimum(core + 2 * nested.halo, nested.grid.shape)
+    return float(_WINDOW_COST + seen.prod() + _PART_COST * math.prod(remapping.target.factor) * core.prod())
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,16 +62,7 @@ class _Window:
 
     def narrowed(self, producer: Producer, wanted: np.ndarray) -> list[Producer]:
         """Windows are joined where that costs less than their halos."""
-        nested, remapping = self.remapped.nested, self.remapped.remapping
-        target, source = remapping.target, remapping.window.shape
-        ratio = math.sqrt(math.prod(remapping.source.spacing) / math.prod(target.grid.spacing))
-
-        def cost(*sides: int) -> float:
-            core = np.minimum(np.array(sides) / ratio + 2 * _MARGIN + 2, source)
-            seen = np.minimum(core + 2 * nested.halo, nested.grid.shape)
-            return float(seen.prod() + _PART_COST * math.prod(target.factor) * core.prod())
-
-        windows = ((box, self._around(box)) for box in boxes_around(wanted, cost))
+        windows = ((box, self._around(box)) for box in boxes_around(wanted, partial(_cost, self.remapped)))
         return [replace(in_box(producer, box), compute=own, needs=own.needs) for box, own in windows]
 
     def _around(self, box: Box) -> _Window:

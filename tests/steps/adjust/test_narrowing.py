@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 
 from climdown.engine.plan import boxes_around
-from climdown.steps.adjust import places, staging
+from climdown.steps.adjust import places, staging, windows
 from climdown.steps.adjust.blocks import Group
 from climdown.steps.downscale.remapped import Remapped
 from tests.steps.adjust.climates import CELSIUS, FLUX, KELVIN, MILLIMETRES, gridded, rain, temperature, times, write
@@ -124,6 +124,8 @@ def test_a_region_in_a_later_step_is_all_that_is_adjusted(cli, adjusted):
 
 def test_a_finer_reference_is_reached_in_windows(cli, adjusted, monkeypatch):
     finer = 2.5  # so that cells straddle the model's
+    monkeypatch.setattr(windows, "_WINDOW_COST", 0)
+    monkeypatch.setattr(windows, "_FEWEST_WINDOWS", 0)
     command, made, compute = write_job((30, 56), finer), [], Remapped.__call__
     monkeypatch.setattr(Remapped, "__call__", lambda own, region: made.append(region) or compute(own, region))
     cli("run job.toml")
@@ -133,6 +135,14 @@ def test_a_finer_reference_is_reached_in_windows(cli, adjusted, monkeypatch):
     job, expected = xr.load_dataset("job.nc"), one_by_one(cli, command)
     np.testing.assert_allclose(job.tas, expected.tas, atol=2e-3)
     np.testing.assert_allclose(job.pr, expected.pr, rtol=2e-3)
+
+
+def test_a_small_region_is_downscaled_once_however_often_it_is_looked_at(cli, monkeypatch):
+    made, compute = [], Remapped.__call__
+    write_job((16, 30), 2, sample="", wet=False)
+    monkeypatch.setattr(Remapped, "__call__", lambda own, region: made.append(region[0]) or compute(own, region))
+    cli("run job.toml")
+    assert sum(steps.stop - steps.start for steps in made) == 120
 
 
 def test_the_audit_of_a_job_is_of_the_cells_that_it_needs(cli, adjusted):
