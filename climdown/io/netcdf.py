@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 from weakref import WeakValueDictionary
 
 import netCDF4
@@ -66,7 +66,7 @@ class _Manager(CachingFileManager):
         super().__init__(*arguments, **options, cache=_handles)
 
 
-def _opened(path: str, mode: str) -> netCDF4.Dataset:
+def _opened(path: str, mode: Literal["r"]) -> netCDF4.Dataset:
     """With less room for each variable's chunks than the library's 64 MB, but enough for one."""
     root = netCDF4.Dataset(path, mode)
     for variable in (variable for group in _groups(root) for variable in group.variables.values()):
