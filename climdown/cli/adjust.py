@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Annotated
 
-from typer import Context, Option
+from typer import Option
 
 from climdown.cli import options as o
 from climdown.cli import terminal
@@ -31,7 +31,6 @@ Model = Annotated[str, Option(metavar="NAME|PATH", help="What downscales to a fi
 
 
 def adjust(
-    context: Context,
     reference: Reference,
     historical: Historical,
     inputs: o.Inputs = None,
@@ -57,14 +56,14 @@ def adjust(
     workers: o.Workers = None,
     scheduler: o.Scheduler = None,
     quiet: o.Quiet = False,
-) -> None:
+) -> o.Job:
     """Remove a climate model's bias against observations, and keep its change.
 
     Example: climdown adjust ssp585.nc --reference eobs.nc --historical historical.nc -o adjusted.nc
     """
     terminal.set_quiet(quiet)
     tune_process(math_threads=1)
-    from climdown.cli.writing import output_of, run_steps
+    from climdown.cli.writing import output_of
     from climdown.engine.workers import Engine
     from climdown.io.destination import require_writable
     from climdown.io.reading import input_paths, is_zarr
@@ -81,7 +80,7 @@ def adjust(
         named = [name for name in (*(inputs or ()), *step.files()) if name != "-" and not Path(name).is_fifo()]
         require_writable(report, input_paths(named), overwrite or resume or shard is not None)
     selection = o.selection(variables, bbox, period, missing, kinds)
-    run_steps([step], inputs, selection, destination, Engine(threads, workers, scheduler), dry_run, context.obj)
+    return o.Job([step], inputs, selection, destination, Engine(threads, workers, scheduler), dry_run)
 
 
 def _pairs(texts: list[str] | None) -> dict[str, str]:

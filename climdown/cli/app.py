@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import gc
-import importlib.util
 import os
 import re
 import signal
@@ -16,6 +15,7 @@ from typing import Annotated, NoReturn
 import typer
 
 from climdown.cli import (
+    adjust,
     check,
     downscale,
     evaluate,
@@ -25,9 +25,12 @@ from climdown.cli import (
     models,
     plot,
     research,
+    sample,
     terminal,
+    terrain,
     train,
 )
+from climdown.cli.options import Job
 from climdown.errors import DISK_FULL, InputError, RunError
 from climdown.version import __version__
 
@@ -49,6 +52,10 @@ app = typer.Typer(
 for _command in (
     downscale.downscale,
     interpolate.interpolate,
+    adjust.adjust,
+    sample.sample,
+    job.run,
+    terrain.terrain,
     check.check,
     info.info,
     train.train,
@@ -58,10 +65,6 @@ for _command in (
     research.assimilate,
 ):
     app.command()(_command)
-for _name in ("adjust", "sample", "terrain"):
-    if importlib.util.find_spec(f"climdown.cli.{_name}"):
-        app.command()(getattr(importlib.import_module(f"climdown.cli.{_name}"), _name))
-app.command("run")(job.run)
 app.add_typer(research.app, name="simulate")
 app.add_typer(models.app, name="models")
 
@@ -87,9 +90,13 @@ def run(arguments: Sequence[str]) -> int:
     arguments = _spread_values(arguments)
     try:
         with terminal.messages():
-            code = int(app(arguments, prog_name="climdown", standalone_mode=False, obj=arguments) or 0)
+            result = app(arguments, prog_name="climdown", standalone_mode=False, obj=arguments)
+            if isinstance(result, Job):
+                from climdown.cli.writing import run_job
+
+                run_job(result, arguments)
         sys.stdout.flush()
-        return code
+        return result if isinstance(result, int) else 0
     except (InputError, RunError) as error:
         return _fail(str(error), 2 if isinstance(error, InputError) else 1)
     except Stopped as stop:
@@ -128,7 +135,7 @@ def _stop(number: int, _: FrameType | None) -> None:
 def _drop_standard_output() -> None:
     """Or Python would try again to write it at exit, and print that failure."""
     with contextlib.suppress(OSError, ValueError):
-        if sys.stdout is sys.__stdout__:
+        if sys.__stdout__ is not None and sys.stdout is sys.__stdout__:
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 

@@ -2,7 +2,7 @@
 
 from typing import Annotated
 
-from typer import Context, Option
+from typer import Option
 
 from climdown.cli import options as o
 from climdown.cli import terminal
@@ -25,7 +25,6 @@ Deaccumulate = Annotated[
 
 
 def downscale(
-    context: Context,
     inputs: o.Inputs = None,
     factor: Factor = None,
     resolution: Resolution = None,
@@ -61,14 +60,14 @@ def downscale(
     workers: o.Workers = None,
     scheduler: o.Scheduler = None,
     quiet: o.Quiet = False,
-) -> None:
+) -> o.Job:
     """Make a file finer in space, keeping every coarse cell's mean.
 
     Example: climdown downscale era5.nc --factor 5 -o out.nc
     """
     terminal.set_quiet(quiet)
     tune_process(math_threads=1)  # chunks run side by side, which beats splitting each product
-    from climdown.cli.writing import output_of, run_steps
+    from climdown.cli.writing import output_of
     from climdown.engine.workers import Engine
     from climdown.steps.downscale.step import Downscale
     from climdown.steps.ensembles import Ensemble
@@ -86,4 +85,4 @@ def downscale(
 
         step = Spacetime(**vars(step), time_factor=time_factor)
     selection = o.selection(variables, bbox, period, missing, kinds)
-    run_steps([step], inputs, selection, destination, Engine(threads, workers, scheduler), dry_run, context.obj)
+    return o.Job([step], inputs, selection, destination, Engine(threads, workers, scheduler), dry_run)

@@ -2,7 +2,7 @@
 
 from typing import Annotated
 
-from typer import Context, Option
+from typer import Option
 
 from climdown.cli import options as o
 from climdown.cli import terminal
@@ -13,7 +13,6 @@ Step = Annotated[str | None, Option(metavar="DURATION", help="The new time step:
 
 
 def interpolate(
-    context: Context,
     inputs: o.Inputs = None,
     step: Step = None,
     at: Annotated[list[str] | None, Option(metavar="TIME...", help="Only these times, like 2024-01-01T03:30.")] = None,
@@ -54,14 +53,14 @@ def interpolate(
     workers: o.Workers = None,
     scheduler: o.Scheduler = None,
     quiet: o.Quiet = False,
-) -> None:
+) -> o.Job:
     """Make a file finer in time, keeping the given steps and sums.
 
     Example: climdown interpolate 6hourly.nc --step 1h -o hourly.nc
     """
     terminal.set_quiet(quiet)
     tune_process(math_threads=1)
-    from climdown.cli.writing import output_of, run_steps
+    from climdown.cli.writing import output_of
     from climdown.engine.workers import Engine
     from climdown.steps.ensembles import Ensemble
     from climdown.steps.interpolate.step import Interpolate
@@ -71,4 +70,4 @@ def interpolate(
     own = step, o.split_commas(at), model, max_gap, static or (), not no_terrain, device, ensemble
     steps = [Interpolate(*own, deaccumulate=deaccumulate)]
     selection = o.selection(variables, bbox, period, missing, kinds)
-    run_steps(steps, inputs, selection, destination, Engine(threads, workers, scheduler), dry_run, context.obj)
+    return o.Job(steps, inputs, selection, destination, Engine(threads, workers, scheduler), dry_run)

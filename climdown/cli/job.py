@@ -52,7 +52,7 @@ def run(
     workers: o.Workers = None,
     scheduler: o.Scheduler = None,
     quiet: o.Quiet = False,
-) -> None:
+) -> o.Job:
     """Run a chain of adjust, downscale, interpolate and sample, with no file between them.
 
     Example: climdown run job.toml --resume
@@ -61,23 +61,18 @@ def run(
     file = JobFile.read(job)
     steps, selections = file.steps(context)
     terminal.set_quiet(quiet)
-    from climdown.cli.writing import output_of, run_steps
+    from climdown.cli.writing import output_of
 
     own = file.settings
     if not (output or own.get("output") or dry_run):
         raise InputError(f'{job} names no output; add output = "out.nc" above its steps, or give -o')
-    flags = (given or own.get(key, False) for key, given in (("overwrite", overwrite), ("resume", resume)))
+    overwrite, resume = overwrite or own.get("overwrite", False), resume or own.get("resume", False)
     name = output or (own.get("output") and file.path_of(own["output"]))
-    destination = output_of(name, *flags, own.get("compress", False), own.get("pack", False), shard, dry_run)
+    destination = output_of(name, overwrite, resume, own.get("compress", False), own.get("pack", False), shard, dry_run)
     if not (workers or scheduler):
         workers, scheduler = own.get("workers"), own.get("scheduler")
     engine = Engine(threads or own.get("threads"), workers, scheduler)
-    run_steps(steps, file.inputs, selections[0], destination, engine, dry_run, context.obj, selections[1:])
-
-
-class _Collector(list[str]):
-    def collect(self, steps: Iterable[Step], selection: Selection) -> None:
-        self.steps, self.selection = list(steps), selection
+    return o.Job(steps, file.inputs, selections[0], destination, engine, dry_run, selections[1:])
 
 
 @dataclass(frozen=True)
@@ -133,14 +128,13 @@ class JobFile:
                 if key in shared and key in table:
                     raise InputError(f"{where}: {key} is given above the steps too; keep one")
                 values[parameters[key].name] = self._value(where, parameters[key], key, value)
-            collector = _Collector()
             try:
-                with command.make_context(name, [], default_map=values, obj=collector) as own:
-                    command.invoke(own)
+                with command.make_context(name, [], default_map=values) as own:
+                    asked = command.invoke(own)
             except Exception as error:
                 raise self._refusal(name, parameters, error) from None
-            steps += collector.steps
-            selections.append(collector.selection)
+            steps += asked.steps
+            selections.append(asked.selection)
         return steps, selections
 
     def _check(self) -> None:
@@ -162,7 +156,7 @@ class JobFile:
                     f"{where}: {key} is no key of a job, and a step's options go under its [name]; {advice}"
                 )
             names = kind is list and _listed(value) and all(isinstance(name, str) for name in _listed(value))
-            if kind and not (names if kind is list else type(value) is kind and (kind is not int or value > 0)):
+            if kind and not (names if kind is list else type(value) is kind and not (type(value) is int and value < 1)):
                 raise InputError(f"{where}: {key} takes {_TYPES[kind]}, not {value!r}")
         if "input" not in self.settings:
             raise InputError(f'{self.path} names no input; add input = "in.nc" above its steps')
@@ -204,7 +198,7 @@ class JobFile:
         """The command's own complaint, with the line of the option that it names."""
         if not isinstance(error, InputError) and not hasattr(error, "format_message"):
             return error
-        message = str(error) if isinstance(error, InputError) else error.format_message()  # type: ignore[attr-defined]
+        message = str(error) if isinstance(error, InputError) else error.format_message()
         named = (key for key in re.findall(r"--([a-z-]+)", message) if key in self.tables[name] and key in parameters)
         return InputError(f"{self._where(name, next(named, None))}: {message}")
 

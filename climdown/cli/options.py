@@ -1,7 +1,9 @@
-"""Options that several commands share."""
+"""Options that several commands share, and the job that they describe."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
@@ -10,6 +12,9 @@ from climdown.errors import InputError
 
 if TYPE_CHECKING:
     from climdown.dataset import Selection
+    from climdown.engine.plan import Step
+    from climdown.engine.running import Output
+    from climdown.engine.workers import Engine
 
 Inputs = Annotated[
     list[str] | None,
@@ -108,6 +113,19 @@ Scheduler = Annotated[
 ]
 Quiet = Annotated[bool, Option("--quiet", "-q", help="Print warnings and errors only.")]
 Json = Annotated[bool, Option("--json", help="Print JSON, for scripts.")]
+
+
+@dataclass(frozen=True)
+class Job:
+    """What a command returns to have its steps run. `later` cuts the input of each step after the first."""
+
+    steps: Sequence[Step]
+    inputs: Sequence[str] | None
+    selection: Selection
+    output: Output
+    engine: Engine
+    dry_run: bool = False
+    later: Sequence[Selection] = ()
 
 
 def selection(

@@ -20,7 +20,6 @@ Seed = Annotated[int, Option(metavar="N", min=0, help="Fixes the random starts."
 
 
 def forecast(
-    context: Context,
     model: Annotated[str, Option(metavar="PATH", help="A checkpoint from `climdown train --task forecast`.")],
     inputs: o.Inputs = None,
     steps: Annotated[int, Option(metavar="N", min=1, max=10**6, help="How many steps to forecast.")] = 5,
@@ -37,24 +36,23 @@ def forecast(
     threads: o.Threads = None,
     scheduler: o.Scheduler = None,
     quiet: o.Quiet = False,
-) -> None:
+) -> o.Job:
     """Forecast the steps that follow the input's last ones, at any resolution.
 
     Example: climdown forecast coarse.nc --model temp.safetensors --steps 5 --factor 4 -o next.nc
     """
     terminal.set_quiet(quiet)
     tune_process(math_threads=1)
-    from climdown.cli.writing import output_of, run_steps
+    from climdown.cli.writing import output_of
     from climdown.engine.workers import Engine
     from climdown.research.forecast import Forecast
 
     request, selection = Forecast(model, steps, factor, device), o.selection(variables, bbox, period, missing, kinds)
     destination, engine = output_of(output, overwrite, resume), Engine(threads, None, scheduler)
-    run_steps([request], inputs, selection, destination, engine, False, context.obj)
+    return o.Job([request], inputs, selection, destination, engine)
 
 
 def assimilate(
-    context: Context,
     inputs: o.Inputs = None,
     factor: Annotated[int, Option(metavar="F", min=1, max=256, help="Solve on cells that are F times finer.")] = 4,
     time_factor: Annotated[
@@ -83,14 +81,14 @@ def assimilate(
     threads: o.Threads = None,
     scheduler: o.Scheduler = None,
     quiet: o.Quiet = False,
-) -> None:
+) -> o.Job:
     """Recover fine convection by nudging the solver towards coarse observations of u, v and temperature.
 
     Example: climdown assimilate observed.nc --factor 4 --time-factor 4 --ra 1.3e5 -o fine.nc
     """
     terminal.set_quiet(quiet)
     tune_process(math_threads=1)
-    from climdown.cli.writing import output_of, run_steps
+    from climdown.cli.writing import output_of
     from climdown.engine.workers import Engine
     from climdown.research.assimilate import Assimilation
     from climdown.steps.ensembles import Ensemble
@@ -100,7 +98,7 @@ def assimilate(
     )
     selection = o.selection(variables, None, period, missing, None)
     destination, engine = output_of(output, overwrite, resume), Engine(threads, None, scheduler)
-    run_steps([request], inputs, selection, destination, engine, False, context.obj)
+    return o.Job([request], inputs, selection, destination, engine)
 
 
 app = Typer(

@@ -2,7 +2,7 @@
 
 from typing import Annotated
 
-from typer import Context, Option
+from typer import Option
 
 from climdown.cli import options as o
 from climdown.cli import terminal
@@ -34,7 +34,6 @@ Out = Annotated[
 
 
 def sample(
-    context: Context,
     inputs: o.Inputs = None,
     points: Points = None,
     at_point: AtPoint = None,
@@ -63,14 +62,14 @@ def sample(
     workers: o.Workers = None,
     scheduler: o.Scheduler = None,
     quiet: o.Quiet = False,
-) -> None:
+) -> o.Job:
     """Give series at sites, each at its own height, or means over polygons.
 
     Example: climdown sample era5.nc --points sites.csv -o out.csv
     """
     terminal.set_quiet(quiet)
     tune_process(math_threads=1)
-    from climdown.cli.writing import output_of, run_steps
+    from climdown.cli.writing import output_of
     from climdown.engine.workers import Engine
     from climdown.steps.sample.step import Sample
 
@@ -89,4 +88,4 @@ def sample(
         device=device,
     )
     selection = o.selection(variables, None, period, missing, kinds)
-    run_steps([step], inputs, selection, destination, Engine(threads, workers, scheduler), dry_run, context.obj)
+    return o.Job([step], inputs, selection, destination, Engine(threads, workers, scheduler), dry_run)

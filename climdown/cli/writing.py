@@ -14,7 +14,8 @@ from pathlib import Path
 import xarray as xr
 
 from climdown.cli import terminal
-from climdown.dataset import Described, Selection
+from climdown.cli.options import Job
+from climdown.dataset import Described
 from climdown.engine.chain import plan_chain
 from climdown.engine.plan import Plan, Step
 from climdown.engine.running import Measure, Output, as_begun, expected_memory, write
@@ -48,36 +49,25 @@ def output_of(
     return Output(path, overwrite, resume, compress, pack, _parse_shard(shard), table)
 
 
-def run_steps(
-    steps: Sequence[Step],
-    names: Sequence[str] | None,
-    selection: Selection,
-    output: Output,
-    engine: Engine,
-    dry_run: bool,
-    arguments: Sequence[str],
-    selections: Sequence[Selection] = (),
-) -> None:
-    """Run a chain of steps on the named inputs: as one series, or one by one if the output is a folder."""
-    if hasattr(arguments, "collect"):
-        arguments.collect(steps, selection)
-        return
-    extra = [name for step in steps for name in step.files()]
-    paths, others = input_paths(names or ()), input_paths(extra) if extra else []
-    jobs = [(paths, output)]
-    if output.path is not None and output.path.is_dir() and not is_zarr(output.path):
-        jobs = [([path], replace(output, path=output.path / f"{_stem(path)}.nc")) for path in paths]
-        if len({job.path for _, job in jobs}) < len(jobs):
+def run_job(job: Job, arguments: Sequence[str]) -> None:
+    """On the inputs as one series, or one by one if the output is a folder. `arguments` go into its history."""
+    extra = [name for step in job.steps for name in step.files()]
+    paths, others = input_paths(job.inputs or ()), input_paths(extra) if extra else []
+    runs, folder = [(paths, job.output)], job.output.path
+    if folder is not None and folder.is_dir() and not is_zarr(folder):
+        runs = [([path], replace(job.output, path=folder / f"{_stem(path)}.nc")) for path in paths]
+        if len({output.path for _, output in runs}) < len(runs):
             raise InputError("two inputs share a name, so their outputs would too; refine them into different folders")
-    for own, job in jobs:
-        begun = as_begun(steps, job)
-        data = describe_input(own, selection, getattr(begun[0], "revision", REVISION), begun[0].name == "interpolate")
-        with engine.planning():
-            plan = plan_chain(begun, data, shlex.join(["climdown", *arguments]), selections)
-        if dry_run:
-            print_plan(plan, engine, job.path)
+    for own, output in runs:
+        steps = as_begun(job.steps, output)
+        revision = getattr(steps[0], "revision", REVISION)
+        data = describe_input(own, job.selection, revision, in_time=steps[0].name == "interpolate")
+        with job.engine.planning():
+            plan = plan_chain(steps, data, shlex.join(["climdown", *arguments]), job.later)
+        if job.dry_run:
+            print_plan(plan, job.engine, output.path)
         else:
-            write_plan(plan, job, engine, [*own, *others], arguments, partial(_measure, steps[-1], plan, data))
+            write_plan(plan, output, job.engine, [*own, *others], arguments, partial(_measure, steps[-1], plan, data))
 
 
 def _measure(step: Step, plan: Plan, data: Described, written: xr.Dataset) -> dict[str, Residual]:

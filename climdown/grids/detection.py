@@ -4,10 +4,13 @@ from __future__ import annotations
 
 import logging
 import math
+import pickle
 import re
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import lru_cache
 from numbers import Real
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -130,7 +133,7 @@ def _projection(ds: xr.Dataset, mapping: str, x_name: str) -> Projected | None:
     import pyproj
 
     try:
-        crs = pyproj.CRS.from_cf(dict(ds[mapping].attrs))
+        crs = _crs_of(pickle.dumps(dict(ds.variables[mapping].attrs)))
     except (pyproj.exceptions.CRSError, KeyError, ValueError, TypeError):
         _log.warning("grid mapping %s is not understood, so it is only carried over", mapping)
         return None
@@ -145,6 +148,14 @@ def _projection(ds: xr.Dataset, mapping: str, x_name: str) -> Projected | None:
     multiple = re.fullmatch(r"(\d+\.?\d*) *(\w+)", units)  # as in `100 km`
     count, units = (float(multiple[1]), multiple[2]) if multiple and multiple[2] in _METRES else (1.0, units)
     return Projected(crs, count * _METRES.get(units, metres) / metres)
+
+
+@lru_cache(maxsize=16)
+def _crs_of(attributes: bytes) -> Any:
+    """Kept, since PROJ searches its database for half a second each time."""
+    import pyproj
+
+    return pyproj.CRS.from_cf(pickle.loads(attributes))
 
 
 def _axis(ds: xr.Dataset, dim: str, name: str | None, latitude: bool = False, longitude: bool = False) -> Axis:

@@ -11,7 +11,7 @@ from weakref import WeakValueDictionary
 import netCDF4
 import numpy as np
 import xarray as xr
-from xarray.backends import CachingFileManager, NetCDF4DataStore
+from xarray.backends import CachingFileManager, NetCDF4DataStore, StoreBackendEntrypoint
 from xarray.backends.lru_cache import LRUCache
 from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
@@ -40,7 +40,9 @@ def open_netcdf(path: Path) -> list[tuple[str, xr.Dataset]]:
         if root.file_format.startswith("NETCDF3") and path.stat().st_size < _classic_size(root):
             raise InputError(f"{path} is truncated: its header promises more data; copy or download it again")
         names = [group.path for group in inside]
-    groups = {name: xr.open_dataset(NetCDF4DataStore(manager, name, "r"), **RAW) for name in names}
+    # The backend is named by its class, or xarray would import every other one that is installed.
+    stores = {name: NetCDF4DataStore(manager, name, "r") for name in names}
+    groups = {name: xr.open_dataset(store, engine=StoreBackendEntrypoint, **RAW) for name, store in stores.items()}
     parts = []
     for name, ds in groups.items():
         for parent in Path(name).parents:

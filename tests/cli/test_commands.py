@@ -115,7 +115,7 @@ def test_pipes(cli, order):
     ("arguments", "heavy"),
     [
         ("--help", ["torch", "xarray", "numpy"]),
-        ("downscale in.nc --factor 2 --model spline -o a.nc", ["torch"]),
+        ("downscale in.nc --factor 2 --model spline -o a.nc", ["torch", "cfgrib", "rasterio"]),
         ("interpolate in.nc --step 1h --model linear -o a.nc", ["torch"]),
     ],
 )

@@ -5,7 +5,8 @@ import pytest
 import xarray as xr
 
 import climdown
-from climdown.cli.writing import run_steps
+from climdown.cli.options import Job
+from climdown.cli.writing import run_job
 from climdown.dataset import Selection
 from climdown.engine import chunks
 from climdown.engine.running import Output
@@ -60,6 +61,6 @@ def test_a_changed_result_is_described_afresh():
 def test_a_chain_on_threads_computes_each_chunk_once(cli, computed, monkeypatch, room):
     monkeypatch.setattr(chunks, "_ROOM", room)
     SERIES.to_netcdf("in.nc")
-    run_steps(STEPS, ["in.nc"], Selection(), Output(cli.folder / "out.nc"), Engine(3), False, [])
+    run_job(Job(STEPS, ["in.nc"], Selection(), Output(cli.folder / "out.nc"), Engine(3)), [])
     assert len(computed) > 4 and set(computed.values()) == {1}
     xr.testing.assert_equal(xr.load_dataset("out.nc").tasmax, one_by_one().tasmax)
