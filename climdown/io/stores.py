@@ -47,7 +47,7 @@ class NetcdfStore:
         with netCDF4.Dataset(path, "w") as file:
             template.drop_vars(chunks).compute().dump_to_store(xr.backends.NetCDF4DataStore(file))
             file.set_fill_off()
-            for name in chunks:
+            for name in (str(name) for name in template.variables if name in chunks):  # in the template's order
                 variable = template.variables[name]
                 for dim, size in variable.sizes.items():
                     if dim not in file.dimensions:

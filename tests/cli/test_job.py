@@ -1,3 +1,5 @@
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -5,6 +7,7 @@ import pytest
 import xarray as xr
 
 from tests.samples import dataset
+from tests.steps.adjust.climates import trio, write
 
 JOB = """format_version = 1
 input = "in.nc"
@@ -19,6 +22,16 @@ model = "spline"
 step = "2h"
 model = "linear"
 time = [2020-06-01T06:00:00, "2020-06-03"]
+"""
+# Runs a command with the same small chunks, and kills itself once the first is in the journal.
+KILLED = """
+import os
+from climdown.cli import app
+from climdown.engine.workspace import Receipt
+from climdown.steps.interpolate import step
+step._CHUNK_CELLS, line = 3000, Receipt.line
+Receipt.line = lambda self, seen=[]: os.kill(os.getpid(), 9) if seen else seen.append(1) or line(self)
+app.main()
 """
 
 
@@ -79,3 +92,19 @@ def test_a_wrong_key_is_named_with_its_line(cli, old, new, cause):
 def test_a_job_saved_on_windows_is_read(cli):
     Path("work/job.toml").write_text(JOB, "utf-8-sig", newline="\r\n")
     assert "time 31" in cli("run work/job.toml --dry-run").out
+
+
+def test_the_job_from_a_projection_to_hours_at_sites_equals_its_steps_and_survives_a_kill(cli):
+    write(*trio(3))
+    Path("sites.csv").write_text("id,lat,lon,elevation\na,45.6,5.8,400\nb,46.3,7.2,1500\n")
+    Path("job.toml").write_text(
+        "input = 'ssp585.nc'\n[adjust]\nreference = 'eobs.nc'\nhistorical = 'historical.nc'\n"
+        "[sample]\npoints = 'sites.csv'\nmodel = 'spline'\n[interpolate]\nstep = '6h'\nmembers = 1"
+    )
+    cli("adjust ssp585.nc --reference eobs.nc --historical historical.nc -o a.nc")
+    cli("sample a.nc --points sites.csv --model spline -o b.nc")
+    cli("interpolate b.nc --step 6h --members 1 -o steps.csv")
+    command = [sys.executable, "-c", KILLED, "run", "job.toml", "-o", "job.csv", "--threads", "1"]
+    assert subprocess.run(command, capture_output=True).returncode == -9
+    assert "finished earlier" in cli("run job.toml -o job.csv --resume").err
+    assert Path("job.csv").read_text() == Path("steps.csv").read_text()
