@@ -16,6 +16,7 @@ from climdown.errors import InputError
 from climdown.io.checkpoints import Checkpoint
 from climdown.models.architectures import find_architecture
 from climdown.models.devices import settle
+from climdown.models.layers import ResidualBlock
 
 _loaded: dict[tuple[str, torch.device], Any] = {}
 _loading = threading.Lock()
@@ -45,11 +46,24 @@ def load_network(checkpoint: Checkpoint, device: torch.device) -> Any:
 def load_weights(network: nn.Module, checkpoint: Checkpoint, afresh: tuple[str, ...] = ()) -> None:
     """Copy the weights in. Channels that the checkpoint lacks start at zero, and specialists as the general layers.
 
-    Weights whose names begin with one of `afresh` are left as they are.
+    Weights whose names begin with one of `afresh` are left as they are. Narrower residual blocks keep the strongest
+    of their hidden channels.
     """
     with torch.random.fork_rng(devices=[]):
         own = build_network(checkpoint.header.architecture, checkpoint.header.config)
-    _copy_weights(network, checkpoint, _whole_weights(checkpoint, own), afresh)
+    _copy_weights(network, checkpoint, _pruned(_whole_weights(checkpoint, own), network), afresh)
+
+
+def _pruned(stored: dict[str, np.ndarray], network: nn.Module) -> dict[str, np.ndarray]:
+    """A hidden channel's strength is the norm of the weights into it times that of those out of it."""
+    for name, block in network.named_modules():
+        keys = [f"{name}.{key}" for key in ("first.weight", "first.bias", "second.weight")]
+        if isinstance(block, ResidualBlock) and keys[0] in stored:
+            first, bias, second = (stored[key] for key in keys)
+            strength = (first**2).sum((1, 2, 3)) * (second**2).sum((0, 2, 3))
+            kept = np.sort(np.argsort(-strength)[: block.first.out_channels])
+            stored = stored | dict(zip(keys, (first[kept], bias[kept], second[:, kept]), strict=True))
+    return stored
 
 
 def _whole_weights(checkpoint: Checkpoint, network: nn.Module) -> dict[str, np.ndarray]:

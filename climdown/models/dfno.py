@@ -28,7 +28,16 @@ from climdown.models.features import (
 )
 from climdown.models.filters import constant, spline_coefficients
 from climdown.models.layers import Layers
-from climdown.models.predictors import WHOLE, Core, Predictors, interpolate, resplit, with_margin
+from climdown.models.predictors import (
+    WHOLE,
+    Core,
+    Predictors,
+    interpolate,
+    parts_kernel,
+    resplit,
+    to_parts,
+    with_margin,
+)
 from climdown.models.splines import Factor, spline_weights
 
 SPREAD_FACTOR = 4  # the factor at which a network states its spread
@@ -46,6 +55,7 @@ class Prediction(NamedTuple):
 class DFNO(Layers):
     """`families` names the kinds of quantity it tells apart; `predictors` any static fields beyond height and land.
 
+    `hidden` is the number of channels within a residual block, if that is not `width`.
     Each of the families in `specialists` has layers of its own, which adds capacity and costs no time.
     They have the general layers' sizes, but for those that `specialist_sizes` gives.
     Those in `terrain_bound` usually follow terrain, so less evidence of that is asked of their fields.
@@ -68,6 +78,7 @@ class DFNO(Layers):
         exposure: bool = False,
         relief: bool = False,
         specialist_sizes: Mapping[str, dict[str, int]] | None = None,
+        hidden: int | None = None,
     ) -> None:
         if unknown := {"other", *specialists, *terrain_bound, *(specialist_sizes or ())} - set(families):
             raise ValueError(f"families lacks {min(unknown)!r}")
@@ -76,11 +87,12 @@ class DFNO(Layers):
         inputs = CHANNELS + CHANNELS_OF_EXPOSURE * exposure + CHANNELS_PER_PREDICTOR * len(predictors)
         outputs = [*_HEAD, _HEAD_OF_EXPOSURE * exposure, LANDFORMS * relief, len(predictors)]
         ends = inputs, sum(outputs), len(families)
-        sizes = {
+        sizes: dict[str, Any] = {
             "width": width,
             "blocks": blocks,
             "fourier_layers": fourier_layers,
             "fourier_channels": fourier_channels,
+            "hidden": hidden,
         }
         super().__init__(*ends, **sizes)
         self.families, self.predictors, self.exposure = list(families), list(predictors), exposure
@@ -104,7 +116,7 @@ class DFNO(Layers):
             scale = scale * fields.valid[:, None]
         local = F.pad(torch.cat([knots * scale, field[:, None]], 1), (1, 1, 1, 1))
         local = torch.cat([local, spline_coefficients(field)[:, None]], 1)
-        detail = _synthesise(with_margin(local, core), factor)
+        detail = to_parts(with_margin(local, core).permute(0, 2, 3, 1), _synthesis(factor, local.device))
 
         spread = (spread.clamp(-8, 4).exp() * scale)[:, :, core[0], core[1]] / 2
         if predictors is None or features.slopes is None or (terrain_weight := features.terrain_weight) is None:
@@ -149,22 +161,12 @@ def finest_scale(field: Tensor) -> Tensor:
     return field - (rows[..., :-2] + 2 * rows[..., 1:-1] + rows[..., 2:]) / 16
 
 
-def _synthesise(local: Tensor, factor: Factor) -> Tensor:
-    """From (batch, knots + field + spline coefficient, rows + 2, columns + 2) to the detail of each cell's parts."""
-    taps, weights = _synthesis(factor, local.device)
-    batch, _, rows, columns = local.shape
-    shifted = torch.stack([local[:, plane, i : rows - 2 + i, j : columns - 2 + j] for plane, i, j in taps])
-    return (shifted.flatten(1).T @ weights).view(batch, rows - 2, columns - 2, -1)
-
-
 @constant
-def _synthesis(factor: Factor, device: torch.device) -> tuple[list[list[int]], Tensor]:
-    """A 3 x 3 convolution, as the third of its taps that reach the middle cell, and their weights for each part."""
+def _synthesis(factor: Factor, device: torch.device) -> Tensor:
+    """The kernel that takes a cell's knots, value and spline coefficient to the detail of its parts."""
     down, along = (spline_weights(f, _KNOTS).reshape(3, _KNOTS, f) for f in factor)
     knots = np.einsum("aip,bjq->ijabpq", down, along).reshape(_KNOTS**2, 3, 3, -1)
     spline = np.einsum("ap,bq->abpq", *map(spline_weights, factor)).reshape(1, 3, 3, -1)
     parent = np.zeros_like(spline)
     parent[:, 1, 1] = -1
-    weights = np.concatenate([knots, parent, spline])
-    used = abs(weights).max(-1) > 1e-12
-    return np.argwhere(used).tolist(), torch.tensor(weights[used], dtype=torch.float32, device=device)
+    return parts_kernel(np.concatenate([knots, parent, spline]), device)

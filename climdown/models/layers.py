@@ -77,10 +77,10 @@ def _basis(tall: int, wide: int, device: torch.device) -> Tensor:
 
 
 class ResidualBlock(nn.Module):
-    def __init__(self, width: int) -> None:
+    def __init__(self, width: int, hidden: int) -> None:
         super().__init__()
-        self.first = nn.Conv2d(width, width, 3, padding=1)
-        self.second = nn.Conv2d(width, width, 3, padding=1)
+        self.first = nn.Conv2d(width, hidden, 3, padding=1)
+        self.second = nn.Conv2d(hidden, width, 3, padding=1)
 
     def forward(self, x: Tensor) -> Tensor:
         return self.second(self.first(x).relu_()).add_(x)
@@ -96,11 +96,12 @@ class Layers(nn.Module):
         blocks: int,
         fourier_layers: int,
         fourier_channels: int,
+        hidden: int | None = None,
     ) -> None:
         super().__init__()
         self.stem = nn.Conv2d(inputs, width, 3, padding=1)
         self.family = nn.Embedding(families, width)
-        self.blocks = nn.Sequential(*(ResidualBlock(width) for _ in range(blocks)))
+        self.blocks = nn.Sequential(*(ResidualBlock(width, hidden or width) for _ in range(blocks)))
         self.fourier = nn.Sequential(*(FourierLayer(width, fourier_channels) for _ in range(fourier_layers)))
         self.head = nn.Linear(width, outputs)
         for parameter in (self.family.weight, self.head.weight, self.head.bias):
@@ -112,5 +113,5 @@ class Layers(nn.Module):
             x = self.stem(channels).add_(self.family(family.to(channels.device))[:, :, None, None])
             x = self.blocks(F.leaky_relu(x, 0.2, inplace=True))
             x = self.fourier(x.permute(0, 2, 3, 1))
-            planes = torch.baddbmm(self.head.bias[:, None], self.head.weight.expand(len(x), -1, -1), x.flatten(1, 2).mT)
-            return planes.unflatten(2, x.shape[1:3]).float()
+            planes = torch.bmm(self.head.weight.expand(len(x), -1, -1), x.flatten(1, 2).mT)
+            return planes.add_(self.head.bias[:, None]).unflatten(2, x.shape[1:3]).float()

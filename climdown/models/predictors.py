@@ -72,6 +72,7 @@ class Predictors:
     detail: Tensor  # what the spline of `coarse` misses
     # The finest part of height down and along, that of land, and how far height stands out.
     # Then, for a network that has them, the detail of the tilt down and along, and the learned landforms.
+    # It is (batch or 1, rows, columns, landform, parts), so that `combine` reads it from end to end.
     landforms: Tensor | None
     tilt: Tilt | None
     factor: Factor | None = None  # of the parts, if those may be fewer than the fields'
@@ -103,7 +104,8 @@ class Predictors:
             landforms.append(relief(*Ground(factor, fine, smooth, rough, slopes, detail, variance[0]).around(core)))
         del smooth, rough, slopes, detail  # large at high factors
         covariance = tuple(window_mean(high[:, 0] * high[:, 1], sigma) for sigma in WINDOWS)
-        return cls(coarse, high, gradient(coarse), variance, covariance, inner, torch.cat(landforms, 1), tilt, factor)
+        table = torch.cat([maps.movedim(1, -2) for maps in landforms], -2).contiguous()
+        return cls(coarse, high, gradient(coarse), variance, covariance, inner, table, tilt, factor)
 
     @classmethod
     def level(cls, coarse: Tensor, detail: Tensor, tilted: bool = False) -> Predictors:
@@ -156,10 +158,17 @@ def with_margin(padded: Tensor, core: Core) -> Tensor:
 
 def interpolate(coefficients: Tensor, factor: Factor) -> Tensor:
     """The spline of (batch, rows + 2, columns + 2), averaged over each part: (batch, rows, columns, parts)."""
-    batch, rows, columns = coefficients.shape
-    shifted = [coefficients[:, i : rows - 2 + i, j : columns - 2 + j] for i in range(3) for j in range(3)]
-    neighbours = torch.stack(shifted).flatten(1).T
-    return (neighbours @ _spline_matrix(factor, coefficients.device)).view(batch, rows - 2, columns - 2, -1)
+    return to_parts(coefficients[..., None], _spline_kernel(factor, coefficients.device))
+
+
+def to_parts(planes: Tensor, kernel: Tensor) -> Tensor:
+    """Convolve (batch, rows + 2, columns + 2, planes) with a `parts_kernel`, giving (batch, rows, columns, parts)."""
+    return F.conv2d(planes.contiguous().permute(0, 3, 1, 2), kernel).permute(0, 2, 3, 1).contiguous()
+
+
+def parts_kernel(weights: np.ndarray, device: torch.device) -> Tensor:
+    """From (planes, 3, 3, parts). Channels lie last in memory, so that the parts come out in place."""
+    return torch.tensor(weights.transpose(3, 1, 2, 0).copy(), dtype=torch.float32, device=device).permute(0, 3, 1, 2)
 
 
 def resplit(cells: Tensor, old: Factor, new: Factor) -> Tensor:
@@ -180,8 +189,8 @@ def less_spline(inner: Tensor, means: Tensor, factor: Factor, core: Core) -> Ten
 
 
 @constant
-def _spline_matrix(factor: Factor, device: torch.device) -> Tensor:
-    return torch.tensor(np.kron(*map(spline_weights, factor)), dtype=torch.float32, device=device)
+def _spline_kernel(factor: Factor, device: torch.device) -> Tensor:
+    return parts_kernel(np.kron(*map(spline_weights, factor)).reshape(1, 3, 3, -1), device)
 
 
 def _decompose(fine: Tensor, factor: Factor, core: Core) -> tuple[Tensor, Tensor, Tensor]:
@@ -194,10 +203,8 @@ def _decompose(fine: Tensor, factor: Factor, core: Core) -> tuple[Tensor, Tensor
 @constant
 def _bags(batch: int, terrains: int, landforms: int, cells: int, device: torch.device) -> Tensor:
     """For each cell of a batch, the places of its landforms."""
-    places = torch.arange(terrains * landforms * cells, dtype=torch.int32, device=device).view(
-        terrains, landforms, cells
-    )
-    return places.mT.expand(batch, -1, -1).reshape(-1, landforms).contiguous()
+    places = torch.arange(terrains * cells * landforms, dtype=torch.int32, device=device)
+    return places.view(terrains, cells, landforms).expand(batch, -1, -1).reshape(-1, landforms).contiguous()
 
 
 def _smooth(fine: Tensor, sigma: float, axis: int) -> Tensor:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from climdown.io.checkpoints import find_checkpoint
+from climdown.io.checkpoints import find_checkpoint, save_checkpoint
 from tests.samples import dataset, weather
 
 QUICK = "steps = 4\nbatch_cells = 512\nplace = false\nfactors = 2\nterrain = false\n"
@@ -41,6 +41,20 @@ def test_a_resized_specialist_starts_afresh_and_the_rest_carry_over(cli):
     assert not any(name.startswith("specialists.temperature.blocks.1") for name in after)
     for name in (name for name in before if "temperature" not in name):
         np.testing.assert_array_equal(after[name], before[name])
+
+
+def test_pruning_drops_the_hidden_channels_that_count_least(cli):
+    start = find_checkpoint("dfno")
+    tensors = {name: weights.copy() for name, weights in start.tensors().items()}
+    for name in (name for name in tensors if name.endswith("second.weight")):
+        tensors[name][:, np.arange(tensors[name].shape[1]) % 4 != 1] = 0
+    save_checkpoint(Path("idle.safetensors"), start.header, tensors)
+    Path("r.toml").write_text(f"{QUICK.replace('steps = 4', 'steps = 0')}network.hidden = 8")
+    cli("train fine.nc --recipe r.toml --init idle.safetensors -o pruned.safetensors")
+    assert len(find_checkpoint("pruned.safetensors").tensors()["blocks.0.first.weight"]) == 8
+    for model in ("idle", "pruned"):
+        cli(f"downscale fine.nc --factor 2 --model {model}.safetensors -o {model}.nc")
+    xr.testing.assert_allclose(xr.load_dataset("pruned.nc"), xr.load_dataset("idle.nc"), atol=1e-5)
 
 
 @pytest.mark.parametrize(
