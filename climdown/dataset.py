@@ -14,7 +14,7 @@ import xarray as xr
 
 from climdown.errors import InputError
 from climdown.grids.detection import find_grids, without_repeats
-from climdown.grids.grid import Grid
+from climdown.grids.grid import Axis, Curvilinear, Grid
 from climdown.grids.recognition import referenced
 from climdown.stations import COLUMN, Stations, as_grid, find_stations
 from climdown.variables import timing_revision_1
@@ -200,7 +200,7 @@ def _select(
         )
     if selection.bbox:
         for grid in {grid.dims: grid for grid in grids.values()}.values():
-            ds = _cut_region(ds, grid, *selection.bbox)
+            ds = _cut_region(ds, grid, *selection.bbox, bounded=revision > 1)
         grids = find(ds)
 
     fields, times = {}, {}
@@ -252,8 +252,13 @@ def _cut_period(ds: xr.Dataset, names: Sequence[str], first: str, last: str) -> 
     return ds
 
 
-def _cut_region(ds: xr.Dataset, grid: Grid, west: float, south: float, east: float, north: float) -> xr.Dataset:
-    """The rows and columns that have a centre in the box. Longitudes come out in the box's convention."""
+def _cut_region(
+    ds: xr.Dataset, grid: Grid, west: float, south: float, east: float, north: float, bounded: bool
+) -> xr.Dataset:
+    """The rows and columns that have a centre in the box, or else hold it. Longitudes are in the box's convention.
+
+    If `bounded`, a lone row or column gets bounds, since no neighbour tells its width.
+    """
     if not -90 <= south < north <= 90:
         raise InputError("--bbox is WEST SOUTH EAST NORTH, with -90 <= SOUTH < NORTH <= 90")
     if grid.placement is None:
@@ -262,9 +267,12 @@ def _cut_region(ds: xr.Dataset, grid: Grid, west: float, south: float, east: flo
     eastward = (lon - west + 1e-6) % 360 - 1e-6
     width = 360 if east - west >= 360 else (east - west) % 360
     inside = (lat >= south - 1e-6) & (lat <= north + 1e-6) & (eastward <= width + 1e-6)
+    if not inside.any() and not isinstance(grid, Stations):
+        inside = _cells_under(grid, (south, north), (west, west + width))
+        eastward = (eastward + grid.x.step / 2) % 360 - grid.x.step / 2
     if not inside.any():
         raise InputError(
-            f"no cell's centre lies in --bbox {west:g} {south:g} {east:g} {north:g} (WEST SOUTH EAST NORTH)"
+            f"none of the input lies in --bbox {west:g} {south:g} {east:g} {north:g} (WEST SOUTH EAST NORTH)"
         )
     rows, columns = (np.nonzero(inside.any(axis))[0] for axis in (1, 0))
     if isinstance(grid, Stations):
@@ -278,9 +286,30 @@ def _cut_region(ds: xr.Dataset, grid: Grid, west: float, south: float, east: flo
     else:
         columns = np.arange(columns[0], columns[-1] + 1)
     ds = _without_extent(ds.isel({grid.y.dim: _indexer(rows), grid.x.dim: _indexer(columns)}), grid)
+    for axis, cells in ((grid.y, rows), (grid.x, columns)):
+        if bounded and len(cells) == 1 and not isinstance(grid.placement, Curvilinear):
+            ds = _with_bounds(ds, axis, int(cells[0]))
     if grid.geographic and grid.x.name:
         ds = _with_longitudes(ds, grid.x.name, np.round(west + eastward[0, columns], 9))
     return ds
+
+
+def _cells_under(grid: Grid, lat: tuple[float, float], lon: tuple[float, float]) -> np.ndarray:
+    """For a box that is narrower than a cell, as a valley is in a climate model."""
+    counts = [2 * size if grid.geographic else 32 for size in grid.shape]
+    down, along = (a + (b - a) * np.linspace(1e-6, 1 - 1e-6, n) for (a, b), n in zip((lat, lon), counts, strict=True))
+    places = grid.locate(down[:, None], along[None])
+    under = np.zeros(grid.shape, bool)
+    if grid.geographic:
+        within = (
+            np.unique(own[(own >= 0) & (own < size)].astype(int)) for own, size in zip(places, grid.shape, strict=True)
+        )
+        under[np.ix_(*within)] = True
+        return under
+    rows, columns = np.broadcast_arrays(*places)
+    held = (rows >= 0) & (rows < len(grid.y)) & (columns >= 0) & (columns < len(grid.x))
+    under[rows[held].astype(int), columns[held].astype(int)] = True
+    return under
 
 
 def _without_extent(ds: xr.Dataset, grid: Grid) -> xr.Dataset:
@@ -290,6 +319,14 @@ def _without_extent(ds: xr.Dataset, grid: Grid) -> xr.Dataset:
         ds.variables[name].attrs = {k: v for k, v in ds.variables[name].attrs.items() if k not in _EXTENT}
     ds.attrs = {k: v for k, v in ds.attrs.items() if not re.match(r"geospatial_(l(at|on)_m|bounds)", str(k))}
     return ds
+
+
+def _with_bounds(ds: xr.Dataset, axis: Axis, cell: int) -> xr.Dataset:
+    if axis.name is None or any(name in ds.variables for name in referenced(ds.variables[axis.name], "bounds")):
+        return ds
+    centre, name = ds.variables[axis.name], f"{axis.name}_bnds"
+    bounds = centre.values[:, None] + (axis.edges[cell : cell + 2] - axis.centres[cell])
+    return ds.assign({axis.name: ds[axis.name].assign_attrs(bounds=name), name: ((axis.dim, "two_ends"), bounds)})
 
 
 def _with_longitudes(ds: xr.Dataset, name: str, longitudes: np.ndarray) -> xr.Dataset:

@@ -148,10 +148,13 @@ def _spread_values(arguments: Sequence[str]) -> list[str]:
     """`--at A B` as `--at A --at B`, and so for the other lists: the parser has no options that take a list."""
     result: list[str] = []
     listing = None
+    # Only after the output's name, which may otherwise follow the value of --against.
+    output_first = len(arguments) > 1 and not arguments[1].startswith("-")
+    lists = _LISTS | ({"--against": _LISTS["--coarse"]} if output_first else {})
     for argument in arguments:
-        if listing and result[-1] != listing and _LISTS[listing](argument):
+        if listing and result[-1] != listing and lists[listing](argument):
             result.append(listing)
         elif not (listing and result[-1] == listing):
-            listing = argument if argument in _LISTS else None
+            listing = argument if argument in lists else None
         result.append(argument)
     return result

@@ -26,7 +26,7 @@ def check(
     output: Annotated[str, Argument(metavar="OUT", help="A NetCDF or Zarr output of climdown.")],
     against: Annotated[
         list[str],
-        Option(metavar="IN", help="What OUT was made from: a file or a quoted glob, or a JOB.toml. May be repeated."),
+        Option(metavar="IN...", help="What OUT was made from: its input files, or a JOB.toml."),
     ],
 ) -> None:
     """Recompute conservation from an output and its input, through all steps between; exit 1 if it fails.
@@ -36,6 +36,8 @@ def check(
     from climdown.io.cf import read_provenance, read_records
     from climdown.io.reading import input_paths, open_input
 
+    if output.lower().endswith(".csv"):
+        raise InputError("a table does not record how it was made; to check a result, write it to a .nc name")
     written = open_input(input_paths([output]))
     operation, _ = read_provenance(written, output)
     if len(against) == 1 and against[0].lower().endswith(".toml"):

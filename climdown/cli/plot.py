@@ -14,7 +14,7 @@ def plot(
     output: Annotated[Path, Option("-o", "--output", metavar="MAP.png", help="A .png, .pdf or .svg name.")],
     against: Annotated[
         list[str] | None,
-        Option(metavar="IN", help="The input that OUT was made from; series can do without. May be repeated."),
+        Option(metavar="IN...", help="The input that OUT was made from; series can do without."),
     ] = None,
     variable: Annotated[str | None, Option("--var", metavar="NAME", help="By default the first.")] = None,
     index: Annotated[int | None, Option(metavar="N", help="The output's time step, from 0.")] = None,

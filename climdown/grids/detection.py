@@ -16,7 +16,7 @@ import numpy as np
 import xarray as xr
 
 from climdown.errors import InputError
-from climdown.grids.grid import Axis, Curvilinear, Geographic, Grid, Projected, unit_vectors
+from climdown.grids.grid import EARTH_RADIUS, Axis, Curvilinear, Geographic, Grid, Projected, unit_vectors
 from climdown.grids.recognition import Role, bounds_names, grid_mappings, referenced, role_of, role_of_name, text
 
 _log = logging.getLogger(__name__)
@@ -109,7 +109,8 @@ def _build(ds: xr.Dataset, variable: xr.Variable, dims: tuple[str, str], roles: 
         grid = replace(grid, moving=True, travels=not shift < cell / 10)
     if projection is not None:
         miss = np.linalg.norm(unit_vectors(*grid.lat_lon()) - points[:, : len(x)], axis=-1)
-        if np.nanmedian(miss) < np.nanmedian(np.linalg.norm(np.diff(points, axis=0), axis=-1)) / 2:
+        steps = np.linalg.norm(np.diff(points, axis=0), axis=-1)
+        if np.nanmedian(miss) < (np.nanmedian(steps) if steps.size else grid.spacing[0] / EARTH_RADIUS) / 2:
             return grid
         _log.warning("grid mapping %s disagrees with %s and %s, which are trusted", mapping, lat_name, lon_name)
     return _curvilinear(grid, points[:, : len(x)])

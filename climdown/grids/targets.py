@@ -12,7 +12,7 @@ import numpy as np
 from climdown.errors import InputError
 from climdown.grids.grid import EARTH_RADIUS, Axis, Geographic, Grid, Projected
 
-LARGEST_FACTOR = 200
+LARGEST_FACTOR = 1000
 LARGEST_SIDE = 20_000_000
 LARGEST_REMAPPED = 1 << 29
 METRES_PER_DEGREE = math.pi * EARTH_RADIUS / 180

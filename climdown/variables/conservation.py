@@ -79,6 +79,8 @@ def judge(
         found.append(f"its error is {residual.largest:.3g}, and the file states {stated:.3g}")
     elif exact and residual.largest > rounding:
         found.append(f"its error is {residual.largest:.3g}, more than rounding explains")
+    if not residual.count and not exact:
+        method = "not checked: the output covers no input cell with a value in full"
     return Verdict(name, method, residual, tuple(found))
 
 

@@ -157,3 +157,12 @@ def test_the_shell_completes_commands_and_options():
             [sys.executable, "-m", "climdown"], env=os.environ | asked, capture_output=True, text=True
         )
         assert done.stdout.split() == [expected]
+
+
+def test_check_takes_the_files_of_a_shell_glob_and_the_output_last(cli):
+    dataset(time=(0, 6)).to_netcdf("a.nc")
+    dataset(time=(12, 18)).to_netcdf("b.nc")
+    cli("downscale a.nc b.nc --factor 2 --model spline -o both.nc")
+    assert "ok" in cli("check both.nc --against a.nc b.nc").out
+    assert "ok" in cli("check --against a.nc --against b.nc both.nc").out
+    cli.refuses("check sites.csv --against a.nc", "a table does not record")

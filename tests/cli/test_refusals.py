@@ -26,7 +26,7 @@ from tests.samples import LAT, LON, dataset
         ("downscale in.nc --resolution fine", "not a resolution"),
         ("downscale in.nc --factor 2 --var rain", "no gridded variable 'rain'; the input has tas"),
         ("downscale in.nc --factor 2 --kind tas=warm", "'warm' is no kind"),
-        ("downscale in.nc --factor 2 --bbox 100 0 110 10", "no cell's centre"),
+        ("downscale in.nc --factor 2 --bbox 100 0 110 10", "none of the input lies in"),
         ("downscale in.nc --factor 2 --time 1999 2001", "runs from 2020-06-01"),
         ("downscale in.nc --factor 2 --time 2020-02-30 2021", "not a date"),
         ("downscale in.nc --factor 2 --model best", "no model 'best'"),

@@ -11,7 +11,7 @@ import numpy as np
 
 from climdown.dataset import Described, Field
 from climdown.grids.grid import Axis, Grid
-from climdown.grids.targets import Target, onto, resolve_targets, share_axes
+from climdown.grids.targets import Target, longitude_span, onto, resolve_targets, share_axes
 from climdown.steps.vectors import facing_east_and_north
 
 _MARGIN = 2  # of the input's cells
@@ -32,13 +32,14 @@ class Margin(NamedTuple):
 class Region:
     """`data` is the input with all that lies around the box, and `fields` are its fields as they are to be refined.
 
-    `targets` count their rows and columns on those fields' grids.
+    `targets` count their rows and columns on those fields' grids. `turned` grids have other columns than the input.
     """
 
     data: Described
     fields: Mapping[str, Field]
     targets: Mapping[Grid, Target]
     margins: Mapping[Grid, Margin] = field(default_factory=dict)
+    turned: bool = False
 
 
 def find_region(
@@ -51,13 +52,29 @@ def find_region(
         fields = {name: replace(own, grid=own.grid.on_own_datum) for name, own in data.fields.items()}
         grids = (field.grid for field in fields.values())
         return Region(data, fields, resolve_targets(grids, factor, resolution, like and like.on_own_datum))
+    turned = _turned_from(data, like) if like and not data.selection.bbox else None
+    data = turned or data
     targets = resolve_targets((field.grid for field in data.fields.values()), factor, resolution, like)
     if data.selection.bbox and (around := _around(data)):
         data, places = around
         targets = {places[cut][0]: _placed(target, *places[cut], boxed) for cut, target in targets.items()}
         margins = {grid: _with_margin(grid, own) for grid, own in targets.items() if open_ended and not own.nests}
     left = [grid for grid, target in targets.items() if not share_axes(grid, target.grid)]
-    return Region(data, facing_east_and_north(data, left), targets, margins)
+    return Region(data, facing_east_and_north(data, left), targets, margins, turned is not None)
+
+
+def _turned_from(data: Described, target: Grid) -> Described | None:
+    """A global input with its seam moved away from a region that lies on it, which would need every column."""
+    grids = {field.grid for field in data.fields.values()}
+    if target.placement is None or not all(grid.geographic and grid.periodic for grid in grids):
+        return None
+    west, east = longitude_span(target.lat_lon(*(np.linspace(0, size - 1, 64).astype(int) for size in target.shape))[1])
+    reach = (east - west) / 2 + _NEAR_SEAM * max(grid.x.step for grid in grids)
+    opposite = round((west + east) / 2 - 180)
+    if reach > 170 or all(abs((grid.x.edges[0] - opposite) % 360 - 180) > reach for grid in grids):
+        return None
+    known = {name: field.quantity for name, field in data.fields.items()}
+    return replace(data.select(bbox=(opposite, -90, opposite + 360, 90)), known=known)
 
 
 def _around(data: Described) -> tuple[Described, dict[Grid, tuple[Grid, slice, slice]]] | None:

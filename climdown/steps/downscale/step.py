@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import logging
 import math
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, ClassVar
 
 import xarray as xr
 
+from climdown.arrays import Region
 from climdown.dataset import Described, Field
-from climdown.engine.plan import Plan, Producer, Step, leading_chunks
+from climdown.engine.plan import Needs, Plan, Producer, Step, leading_chunks
 from climdown.errors import InputError
 from climdown.grids.grid import ALL, Grid
 from climdown.grids.targets import Target, share_axes
@@ -103,6 +105,9 @@ class Downscale(Step):
             room = 0 if terrain is None else _room_for_predictors(fields, target, self, terrain)
             job.add(fields, target, margin, methods.choose(region.data, fields, target, room))
             job.kept += room
+        if region.turned:
+            columns = {grid.x.dim for grid in region.targets}
+            job.producers = [replace(p, needs=p.needs and partial(_along_all, columns, p.needs)) for p in job.producers]
         rescale_global_attributes(job.template, next(iter(region.targets.items())))
         job.template.attrs.pop(_ORIGIN, None)
         if job.origins:
@@ -224,6 +229,10 @@ class _Job:
         return coordinates
 
 
+def _along_all(dims: Collection[Hashable], needs: Callable[[Region], Needs], region: Region) -> Needs:
+    return {name: {d: part for d, part in own.items() if d not in dims} for name, own in needs(region).items()}
+
+
 def _room_for_predictors(fields: Mapping[str, Field], target: Target, step: Downscale, terrain: Terrain) -> int:
     """The bytes for keeping tiles' terrain: none for a single layer, and else enough for all tiles, up to a limit."""
     layers = sum(math.prod(f.variable.shape[:-2]) for f in fields.values()) * (step.ensemble.members or 1)
@@ -237,7 +246,8 @@ def _tile_shape(grid: Grid, target: Target, tile: int | None) -> tuple[int, int]
     parts = math.prod(target.factor)
     if tile is None and max(grid.shape) <= 3 * TILE and math.prod(grid.shape) * parts <= _CHUNK_CELLS:
         return grid.shape
-    side = tile or min(TILE, max(math.isqrt(_CHUNK_CELLS // parts), 8))
+    least = min(max(math.isqrt(5 * _CHUNK_CELLS // (2 * parts)), 1), 8)
+    side = tile or min(TILE, max(math.isqrt(_CHUNK_CELLS // parts), least))
     return even_length(len(grid.y), side), even_length(len(grid.x), side)
 
 

@@ -5,8 +5,12 @@ import pyproj
 import pytest
 import xarray as xr
 
+import climdown
+from climdown.dataset import Described
 from climdown.grids.detection import find_grids
 from climdown.grids.overlap import Overlap
+from climdown.steps.downscale.region import find_region
+from climdown.version import REVISION
 from tests.samples import KELVIN, RAIN, dataset, means_on, rms, rotated, weather
 
 
@@ -115,6 +119,59 @@ def test_a_box_may_cross_any_seam(cli, box, first, last):
     )
     assert (fine.lon[0], fine.lon[-1], fine.lat.min(), fine.lat.max()) == (first, last, 29.375, 50.625)
     assert np.corrcoef(fine.tas.values.ravel(), wave(fine.lat.values[:, None], fine.lon.values).ravel())[0, 1] > 0.97
+
+
+def climate_model():
+    return waves(np.arange(-88.75, 90, 2.5), np.arange(0, 360, 3.75))
+
+
+@pytest.mark.parametrize(
+    ("box", "west", "east"), [("8.1 46.4 8.6 46.9", 5.625, 9.375), ("-1.5 46.4 -1 46.9", -1.875, 1.875)]
+)
+def test_a_box_within_a_cell_gives_that_cell(cli, box, west, east):
+    whole = cli.refine(climate_model(), "downscale --factor 5 --model spline")
+    fine = cli.refine(climate_model(), f"downscale --factor 5 --model spline --bbox {box}")
+    assert [fine.lat_bnds.min(), fine.lat_bnds.max(), fine.lon_bnds.min(), fine.lon_bnds.max()] == [
+        45,
+        47.5,
+        west,
+        east,
+    ]
+    same = whole.tas.assign_coords(lon=(whole.lon + 180) % 360 - 180).sel(lat=fine.lat, lon=fine.lon)
+    np.testing.assert_allclose(fine.tas, same, rtol=0, atol=1e-4)
+
+
+def test_a_box_within_a_rotated_cell_gives_that_cell(cli):
+    coarse = rotated()
+    lat, lon = (float(own[6, 9]) for own in find_grids(coarse)["tas"].lat_lon())
+    fine = cli.refine(coarse, f"downscale --factor 4 --bbox {lon + 0.02} {lat + 0.02} {lon + 0.08} {lat + 0.08}")
+    assert fine.tas.shape == (4, 4) and fine.tas.values.mean() == pytest.approx(coarse.tas.values[6, 9], abs=1e-2)
+
+
+def valley(west):
+    """A target of 1 km cells, 450 times finer than the climate model."""
+    lat, lon = 46 + np.arange(60) / 120, west + np.arange(90) / 120
+    dataset(lat, lon, height=(np.zeros((60, 90), "f4"), {})).to_netcdf("valley.nc")
+    return lat[:, None], lon
+
+
+def test_a_climate_model_goes_to_a_valley_in_one_step(cli):
+    lat, lon = valley(7)
+    climate_model().to_netcdf("model.nc")
+    cli("downscale model.nc --like valley.nc --model spline -o fine.nc")
+    assert rms(xr.load_dataset("fine.nc").tas - wave(lat, lon)) < 0.6
+    assert "not checked: the output covers no input cell" in cli("check fine.nc --against model.nc").out
+
+
+def test_a_target_on_the_seam_needs_only_the_cells_around_it(cli):
+    valley(-0.4)
+    model = climate_model()
+    target = next(iter(find_grids(xr.load_dataset("valley.nc")).values()))
+    (own,) = find_region(Described(model), None, None, target, REVISION, True).targets.values()
+    assert own.columns.stop - own.columns.start <= 5
+    turned = model.assign_coords(lon=(model.lon + 180) % 360 - 180).sortby("lon")
+    lazy = climdown.downscale(model.chunk(lon=16), like="valley.nc", model="spline")
+    np.testing.assert_allclose(lazy.tas, cli.refine(turned, "downscale --like valley.nc --model spline").tas, atol=1e-4)
 
 
 def test_a_period_takes_its_last_day_in_full(cli):
