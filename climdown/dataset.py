@@ -200,7 +200,7 @@ def _select(
         )
     if selection.bbox:
         for grid in {grid.dims: grid for grid in grids.values()}.values():
-            ds = _cut_region(ds, grid, *selection.bbox, bounded=revision > 1)
+            ds = _cut_region(ds, grid, selection.bbox, bounded=revision > 1)
         grids = find(ds)
 
     fields, times = {}, {}
@@ -252,13 +252,12 @@ def _cut_period(ds: xr.Dataset, names: Sequence[str], first: str, last: str) -> 
     return ds
 
 
-def _cut_region(
-    ds: xr.Dataset, grid: Grid, west: float, south: float, east: float, north: float, bounded: bool
-) -> xr.Dataset:
+def _cut_region(ds: xr.Dataset, grid: Grid, box: Sequence[float], bounded: bool) -> xr.Dataset:
     """The rows and columns that have a centre in the box, or else hold it. Longitudes are in the box's convention.
 
     If `bounded`, a lone row or column gets bounds, since no neighbour tells its width.
     """
+    west, south, east, north = box
     if not -90 <= south < north <= 90:
         raise InputError("--bbox is WEST SOUTH EAST NORTH, with -90 <= SOUTH < NORTH <= 90")
     if grid.placement is None:
