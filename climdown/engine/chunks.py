@@ -17,6 +17,7 @@ import xarray as xr
 from climdown.arrays import Index, Region, derived
 from climdown.engine.plan import Narrowable, Needs, Plan, Producer
 from climdown.engine.scratch import Scratch
+from climdown.engine.workers import give_up_if_ended
 
 _log = logging.getLogger(__name__)
 _ROOM = 256 << 20  # bytes of one step's chunks that are held in memory for the next
@@ -221,6 +222,7 @@ class _Memory:
 
 
 def _computed(producer: Producer, region: Region) -> Mapping[str, np.ndarray]:
+    give_up_if_ended()
     block = producer.compute(region)
     for message in block.warnings:
         _log.warning("%s", message)

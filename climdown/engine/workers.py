@@ -13,7 +13,7 @@ import platform
 import sys
 import threading
 from collections.abc import Callable, Generator, Iterable, Iterator
-from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_COMPLETED, CancelledError, ThreadPoolExecutor, wait
 from contextlib import ExitStack
 from contextvars import ContextVar
 from dataclasses import dataclass
@@ -25,6 +25,7 @@ from climdown.errors import InputError, RunError
 
 _CGROUP = Path("/sys/fs/cgroup")
 _elsewhere = ContextVar("elsewhere", default=False)
+_ended: ContextVar[threading.Event | None] = ContextVar("ended", default=None)
 _seating = threading.Lock()
 T = TypeVar("T")
 R = TypeVar("R")
@@ -61,6 +62,12 @@ def tune_process(math_threads: int) -> None:
             mallopt(trim_threshold, 512 << 20)
             mallopt(top_pad, 64 << 20)
             mallopt(mmap_threshold, 32 << 20)
+
+
+def give_up_if_ended() -> None:
+    """Between the parts of a long item, so that Ctrl-C or another thread's error need not wait for all of them."""
+    if (ended := _ended.get()) and ended.is_set():
+        raise CancelledError
 
 
 def worker_index() -> int:
@@ -150,7 +157,8 @@ class Engine:
         return self._on_threads(function, iter(items))
 
     def _on_threads(self, function: Callable[[T], R], items: Iterator[T]) -> Generator[R, None, None]:
-        pool = ThreadPoolExecutor(self.width)
+        ended = threading.Event()
+        pool = ThreadPoolExecutor(self.width, initializer=_ended.set, initargs=(ended,))
         try:
             running = {pool.submit(function, item) for item in itertools.islice(items, 2 * self.width)}
             while running:
@@ -158,6 +166,7 @@ class Engine:
                 running |= {pool.submit(function, item) for item in itertools.islice(items, len(done))}
                 yield from (future.result() for future in done)
         finally:
+            ended.set()
             pool.shutdown(cancel_futures=True)
 
     def _on_cluster(self, function: Callable[[T], R], items: Iterator[T], together: int) -> Generator[R, None, None]:

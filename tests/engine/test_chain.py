@@ -1,3 +1,5 @@
+import threading
+import time
 from collections import Counter
 
 import numpy as np
@@ -10,7 +12,7 @@ from climdown.cli.writing import run_job
 from climdown.dataset import Selection
 from climdown.engine import chunks
 from climdown.engine.running import Output
-from climdown.engine.workers import Engine
+from climdown.engine.workers import Engine, give_up_if_ended
 from climdown.steps.downscale.nested import Nested
 from climdown.steps.downscale.step import Downscale
 from climdown.steps.interpolate.step import Interpolate
@@ -64,3 +66,21 @@ def test_a_chain_on_threads_computes_each_chunk_once(cli, computed, monkeypatch,
     run_job(Job(STEPS, ["in.nc"], Selection(), Output(cli.folder / "out.nc"), Engine(3)), [])
     assert len(computed) > 4 and set(computed.values()) == {1}
     xr.testing.assert_equal(xr.load_dataset("out.nc").tasmax, one_by_one().tasmax)
+
+
+def test_a_run_that_ends_does_not_wait_for_all_that_a_chunk_still_needs():
+    parts, begun = [], threading.Event()
+
+    def work(item):
+        if item == "fails":
+            begun.wait()
+            raise ZeroDivisionError
+        begun.set()
+        for part in range(2000):
+            give_up_if_ended()
+            parts.append(part)
+            time.sleep(0.005)
+
+    with pytest.raises(ZeroDivisionError):
+        list(Engine(threads=2).map(work, ["long", "fails"]))
+    assert len(parts) < 2000

@@ -97,6 +97,8 @@ class Adjust(Step):
             afterwards=afterwards,
             masked=True,
         )
+        if refinings:
+            _log.info("the reference is finer, so both runs are downscaled before the first chunk can finish")
         for caution in dict.fromkeys(inputs.cautions(matched)):
             _log.warning("%s", caution)
         return as_listed(plan)

@@ -40,6 +40,17 @@ def test_texture_is_as_large_as_the_error():
     )
 
 
+def test_texture_at_a_large_factor_is_that_of_a_small_one_and_hides_the_coarse_grid():
+    coarse = dataset(a=(weather((8, 9)), {}))
+    small, large = (
+        climdown.downscale(coarse, factor, members=2, terrain=False).a.diff("realization").compute()
+        for factor in (10, 40)
+    )
+    assert rms(large.coarsen(lat=4, lon=4).mean().values - small.values) < 0.05 * rms(small)
+    steps = abs(np.diff(large.values))
+    assert steps[..., 39::40].mean() < 1.25 * steps.mean()
+
+
 def correlation(first, second):
     return np.corrcoef(np.ravel(first), np.ravel(second))[0, 1]
 
