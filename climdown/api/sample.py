@@ -46,7 +46,8 @@ def sample(
         Fields on a grid that has a place on Earth.
     points
         The path of a table of sites; or a DataFrame, Dataset or dict with the columns ``lat``, ``lon`` and perhaps
-        ``id`` and ``elevation`` (m); or a list of ``(lat, lon)`` or ``(lat, lon, elevation)``.
+        ``id`` and ``elevation`` (m); or a list of ``(lat, lon)`` or ``(lat, lon, elevation)``; or a layer
+        of points, as a GeoDataFrame or a path.
     at_point
         One site, as ``(lat, lon)`` or ``(lat, lon, elevation)``.
     polygons
@@ -97,6 +98,10 @@ def sample(
 def _sites(points: Any) -> str | Sites:
     if isinstance(points, str | os.PathLike):
         return os.fspath(points)
+    if isinstance(points, pd.DataFrame) and hasattr(points, "crs"):
+        from climdown.io.site_layers import sites_at
+
+        return sites_at(*_layer(points), "points")
     try:
         table = points.to_dataframe() if isinstance(points, xr.Dataset) else pd.DataFrame(points)
     except (TypeError, ValueError) as error:
@@ -121,6 +126,11 @@ def _areas(polygons: Any, id_field: str | None) -> str | Areas:
         raise InputError(f"polygons takes a path or a GeoDataFrame, not a {type(polygons).__name__}")
     from climdown.io.areas import areas_of
 
-    table = polygons.reset_index(drop=polygons.index.name is None)
-    fields = {str(name): list(table[name]) for name in table if name != polygons.geometry.name}
-    return areas_of(list(polygons.geometry), fields, getattr(polygons, "crs", None), id_field, "polygons")
+    return areas_of(*_layer(polygons), id_field, "polygons")
+
+
+def _layer(frame: Any) -> tuple[list[Any], dict[str, list[Any]], Any]:
+    """The shapes, attributes and CRS of a GeoDataFrame."""
+    table = frame.reset_index(drop=frame.index.name is None)
+    fields = {str(name): list(table[name]) for name in table if name != frame.geometry.name}
+    return list(frame.geometry), fields, getattr(frame, "crs", None)

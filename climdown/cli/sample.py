@@ -11,7 +11,7 @@ from climdown.engine.workers import tune_process
 
 Points = Annotated[
     str | None,
-    Option(metavar="SITES.csv", help="A table of sites with the columns id, lat, lon and perhaps elevation."),
+    Option(metavar="SITES.csv", help="A table with id, lat, lon and perhaps elevation; or a GIS layer of points."),
 ]
 AtPoint = Annotated[
     list[float] | None, Option(metavar="LAT LON [ELEVATION]", help="One site, in degrees and metres above sea level.")

@@ -18,6 +18,10 @@ from climdown.errors import InputError
 
 _log = logging.getLogger(__name__)
 _ID_FIELDS = (r"id", r"name", r"\w+_id", r"\w+_name")
+_LAYERS = {
+    "polygons": ("Poly|Surf|Unknown|Coll", "give sites to --points"),
+    "points": ("Point|Unknown", "give areas to --polygons"),
+}
 _EDGE_METRES = 1000.0  # a longer edge is cut up, since it curves in another projection
 _SIGNATURES = (b"SQLite format 3", b"\x00\x00\x27\x0a", b"PK\x03\x04")  # GeoPackage, shapefile, zipped shapefile
 
@@ -32,6 +36,12 @@ class Areas:
 
 def read_areas(name: str | Path, id_field: str | None = None) -> Areas:
     """The polygons of the file's first layer that has any."""
+    return areas_of(*read_layer(name, "polygons"), id_field, Path(name).name)
+
+
+def read_layer(name: str | Path, what: str) -> tuple[Sequence[shapely.Geometry | None], dict[str, Any], Any]:
+    """The shapes, attributes and CRS of the first layer that may hold `what`: points or polygons."""
+    kinds, advice = _LAYERS[what]
     import pyogrio
     from pyogrio import errors, raw
 
@@ -40,18 +50,18 @@ def read_areas(name: str | Path, id_field: str | None = None) -> Areas:
         source = _source(path)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            layers = [n for n, kind in pyogrio.list_layers(source) if re.search("Poly|Surf|Unknown|Coll", kind or "")]
+            layers = [n for n, kind in pyogrio.list_layers(source) if re.search(kinds, kind or "")]
             if not layers:
-                raise InputError(f"{path.name} holds no polygons; for points, give a table to --points")
+                raise InputError(f"{path.name} holds no {what}; {advice}")
             about, _, shapes, columns = raw.read(source, layers[0], force_2d=True, datetime_as_string=True)
     except OSError as error:
-        raise InputError(f"cannot read the polygons in {path}: {error.strerror or error}") from None
+        raise InputError(f"cannot read the {what} in {path}: {error.strerror or error}") from None
     except (errors.DataSourceError, errors.DataLayerError, UnicodeError) as error:
-        raise InputError(f"cannot read the polygons in {path}: {error}") from None
+        raise InputError(f"cannot read the {what} in {path}: {error}") from None
     if len(layers) > 1:
         _log.warning("%s has the layers %s; the first is used", path.name, ", ".join(layers))
     fields = dict(zip(about["fields"], columns, strict=True))
-    return areas_of(shapely.from_wkb(shapes, on_invalid="fix"), fields, about["crs"], id_field, path.name)
+    return shapely.from_wkb(shapes, on_invalid="fix"), fields, about["crs"]
 
 
 def companions(name: str | Path) -> list[str]:
@@ -73,10 +83,7 @@ def areas_of(
         raise InputError(f"{label} holds no polygons")
     ids = _ids(fields, id_field, len(shapes), label)
     own = pyproj.CRS.from_user_input(crs or "EPSG:4326")
-    try:
-        to_degrees = pyproj.Transformer.from_crs(own, "EPSG:4326", always_xy=True)
-    except pyproj.exceptions.ProjError:
-        raise InputError(f"the coordinate system of {label}, {own.name}, has no place on Earth") from None
+    transformer = to_degrees(own, label)
     results = []
     for name, shape in zip(ids, shapes, strict=True):
         parts = [part for part in _polygons(shape) if not part.is_empty]
@@ -84,7 +91,7 @@ def areas_of(
             raise InputError(f"{label}: {name!r} is {f'a {shape.geom_type}' if shape else 'empty'}, not a polygon")
         if own.is_projected:
             parts = shapely.segmentize(parts, _EDGE_METRES / own.axis_info[0].unit_conversion_factor)
-        parts = shapely.transform(parts, lambda xy: np.stack(to_degrees.transform(*xy.T), 1))
+        parts = shapely.transform(parts, lambda xy: np.stack(transformer.transform(*xy.T), 1))
         if not (np.abs(shapely.get_coordinates(parts)) <= (540, 90.001)).all():
             raise InputError(
                 f"{label}: {name!r} lies beyond the Earth in {own.name}; state the file's coordinate system "
@@ -94,6 +101,14 @@ def areas_of(
         if not results[-1].area:
             raise InputError(f"{label}: {name!r} has no area")
     return Areas(ids, results)
+
+
+def to_degrees(crs: pyproj.CRS, label: str) -> pyproj.Transformer:
+    """It gives longitude first."""
+    try:
+        return pyproj.Transformer.from_crs(crs, "EPSG:4326", always_xy=True)
+    except pyproj.exceptions.ProjError:
+        raise InputError(f"the coordinate system of {label}, {crs.name}, has no place on Earth") from None
 
 
 def _source(path: Path) -> str:
@@ -110,7 +125,7 @@ def _source(path: Path) -> str:
 
 
 def _ids(fields: Mapping[str, Sequence[Any]], wanted: str | None, count: int, label: str) -> tuple[str, ...]:
-    texts = {name: [_text(value) for value in values] for name, values in fields.items()}
+    texts = {name: [cell_text(value) for value in values] for name, values in fields.items()}
     if wanted is None:
         usable = [name for name, own in texts.items() if len(set(own) - {""}) == count]
         wanted = next((name for pattern in _ID_FIELDS for name in usable if re.fullmatch(pattern, name.lower())), None)
@@ -130,7 +145,8 @@ def _ids(fields: Mapping[str, Sequence[Any]], wanted: str | None, count: int, la
     return tuple(seen)
 
 
-def _text(value: Any) -> str:
+def cell_text(value: Any) -> str:
+    """An attribute as a table would show it."""
     if isinstance(value, float | np.floating):
         return "" if np.isnan(value) else f"{value:.15g}"
     return "" if value is None else str(value).strip()

@@ -95,6 +95,11 @@ def sites_of(rows: Sequence[Row], label: str) -> Sites:
     return Sites(tuple(seen), *np.array(places).T)
 
 
+def is_coordinate(heading: str) -> bool:
+    """Whether a column of that name would be taken for the latitude or the longitude."""
+    return bool(_columns([heading]).keys() & {"latitude", "longitude"})
+
+
 def site_at(point: Sequence[float]) -> Sites:
     """One site, from its latitude, longitude and perhaps elevation."""
     if len(point) not in (2, 3):

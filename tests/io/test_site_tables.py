@@ -1,8 +1,15 @@
+from pathlib import Path
+
 import numpy as np
+import pyproj
 import pytest
+import shapely
+import xarray as xr
+from pyogrio import raw
 
 from climdown.errors import InputError
 from climdown.io.sites import read_sites
+from tests.samples import dataset
 
 PLAIN = "id,lat,lon,elevation\n007,46.25,7.5,1482\nNA,-33.5,-70.75,\nZürich,47.0,8.0,556.5\n"
 GERMAN = "Name;Latitude;Long;Alt (m)\r\n007;46,25;7,5;1.482\r\n;;;\r\nNA;-33,5;-70,75;n/a\r\nZürich;47;8;556,5\r\n"
@@ -55,3 +62,25 @@ def test_a_fault_is_named_with_its_row(tmp_path, text, cause):
     (tmp_path / "sites.csv").write_text(text)
     with pytest.raises(InputError, match=cause):
         read_sites(tmp_path / "sites.csv")
+
+
+@pytest.mark.parametrize("suffix", ["gpkg", "shp", "geojson"])
+def test_a_layer_of_points_gives_what_its_table_gives(cli, suffix):
+    lat, lon = np.array([46.25, 47.0]), np.array([7.5, 8.0])
+    x, y = pyproj.Transformer.from_crs(4326, 32632, always_xy=True).transform(lon, lat)
+    columns = {"X": x, "name": np.array(["007", "Zürich"], object), "ELEV": np.array([1482, np.nan])}
+    own = shapely.to_wkb(shapely.points(x, y)), list(columns.values()), list(columns)
+    raw.write(f"sites.{suffix}", *own, crs="EPSG:32632", geometry_type="Point")
+    Path("sites.csv").write_text("id,lat,lon,elevation\n007,46.25,7.5,1482\nZürich,47,8,\n", "utf-8")
+    dataset().to_netcdf("in.nc")
+    for name in ("csv", suffix):
+        cli(f"sample in.nc --points sites.{name} --model spline -o {name}.nc")
+    xr.testing.assert_allclose(xr.load_dataset(f"{suffix}.nc"), xr.load_dataset("csv.nc"))
+
+
+def test_a_layer_of_polygons_is_sent_to_its_own_option(cli):
+    raw.write(
+        "basins.gpkg", shapely.to_wkb([shapely.box(7, 46, 8, 47)]), [], [], crs="EPSG:4326", geometry_type="Polygon"
+    )
+    dataset().to_netcdf("in.nc")
+    cli.refuses("sample in.nc --points basins.gpkg", "give areas to --polygons")

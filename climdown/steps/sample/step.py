@@ -123,11 +123,12 @@ class Sample(Step):
 
     def files(self) -> list[str]:
         names = [str(own) for own in (self.points, self.source_terrain, *self.static) if isinstance(own, str | Path)]
-        if isinstance(self.polygons, str | Path):
+        layer = self.points if _is_layer(self.points) else self.polygons
+        if isinstance(layer, str | Path):
             from climdown.io.areas import companions
 
-            names += companions(self.polygons)
-        return names
+            names += companions(layer)
+        return list(dict.fromkeys(names))
 
     def _places(self, terrain: Terrain | None) -> Places:
         if self.polygons is not None:
@@ -137,6 +138,10 @@ class Sample(Step):
             return OverPolygons(areas, terrain)
         if self.points is None:
             return AtSites(site_at(self.at_point), terrain)
+        if _is_layer(self.points):
+            from climdown.io.site_layers import read_site_layer
+
+            return AtSites(read_site_layer(str(self.points)), terrain)
         return AtSites(self.points if isinstance(self.points, Sites) else read_sites(self.points), terrain)
 
     def _samplers(
@@ -230,3 +235,7 @@ def _report_work(samplers: Sequence[Sampler]) -> None:
 def _label(source: object) -> str | None:
     """How an output's attributes name it."""
     return Path(source).name if isinstance(source, str | Path) else None if source is None else "table"
+
+
+def _is_layer(points: object) -> bool:
+    return isinstance(points, str | Path) and Path(points).suffix.lower() in (".gpkg", ".geojson", ".json", ".shp")
