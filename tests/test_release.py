@@ -19,6 +19,7 @@ import climdown
 from climdown.cli import options
 from climdown.cli.app import app
 from climdown.io import checkpoints
+from tests.samples import dataset
 
 STORED = Path(__file__).parent / "stored" / "release-64ab35f"
 RELEASE = json.loads((STORED / "release.json").read_text())
@@ -35,9 +36,16 @@ def stored(cli):
 
 
 @pytest.fixture(params=["today's weights", "later weights"])
-def weights(request, tmp_path_factory, monkeypatch):
-    """Later weights: each bundled model is retired, and another takes its name."""
+def weights(request, retire):
     if request.param == "later weights":
+        retire()
+
+
+@pytest.fixture
+def retire(tmp_path_factory, monkeypatch):
+    """Each bundled model is retired, and another takes its name."""
+
+    def later():
         folder = tmp_path_factory.mktemp("later") / "weights"
         shutil.copytree(checkpoints.WEIGHTS, folder)
         (folder / "retired-99").mkdir()
@@ -47,6 +55,8 @@ def weights(request, tmp_path_factory, monkeypatch):
             tensors = {key: t * t.dtype.type(0.9) if t.dtype.kind == "f" else t for key, t in old.tensors().items()}
             checkpoints.save_checkpoint(folder / name, old.header, tensors)
         monkeypatch.setattr(checkpoints, "WEIGHTS", folder)
+
+    return later
 
 
 def files_of(output):
@@ -88,6 +98,16 @@ def test_resuming_a_finished_output_leaves_it_alone(stored, weights, output):
     assert said.count("already complete") == len(files_of(output))
     for name, _ in files_of(output):
         assert Path("finished", name).read_bytes() == (STORED / "finished" / name).read_bytes()
+
+
+@pytest.mark.parametrize("job", ["downscale --factor 3 --true-height", "interpolate --step 1h"])
+def test_a_run_of_today_keeps_its_methods_once_its_weights_are_retired(cli, retire, job):
+    dataset(time=range(0, 48, 6)).to_netcdf("in.nc")
+    cli(f"{job} in.nc -o whole.nc")
+    cli(f"{job} in.nc -o late.nc --shard 99/100")
+    retire()
+    cli(f"{job} in.nc -o late.nc --resume")
+    xr.testing.assert_equal(xr.load_dataset("late.nc"), xr.load_dataset("whole.nc"))
 
 
 @pytest.mark.parametrize("output", RELEASE["begun"])

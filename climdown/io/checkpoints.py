@@ -78,9 +78,18 @@ def retired(name: str) -> list[Checkpoint]:
     return [find_checkpoint(path) for path in sorted(paths)]
 
 
+class _Retired(str):
+    """The path of weights that were the bundled ones when a run began."""
+
+
+def is_bundled(name: object, checkpoint: Checkpoint) -> bool:
+    """Whether the model that was asked for by that name is a bundled one, or stands in for it in a resumed run."""
+    return isinstance(name, _Retired) or checkpoint.path in map(Path.resolve, bundled().values())
+
+
 def bundled_as(name: str, checksum: str | None) -> str:
     """The path of the retired model with that name and checksum, if there is one. Else the name."""
-    return next((str(model.path) for model in retired(name) if model.checksum == checksum), name)
+    return next((_Retired(model.path) for model in retired(name) if model.checksum == checksum), name)
 
 
 def find_checkpoint(name: str | os.PathLike[str], task: str | None = None) -> Checkpoint:

@@ -15,7 +15,7 @@ from climdown.engine.workers import require_device
 from climdown.errors import InputError
 from climdown.grids.grid import Grid
 from climdown.grids.targets import Target
-from climdown.io.checkpoints import Checkpoint, bundled, find_checkpoint
+from climdown.io.checkpoints import Checkpoint, find_checkpoint, is_bundled
 from climdown.io.static import Static, read_terrain
 from climdown.models.architectures import Role, find_architecture
 from climdown.models.splines import Factor
@@ -193,7 +193,7 @@ class Methods:
 
     @property
     def _bundled(self) -> bool:
-        return self.checkpoint is not None and self.checkpoint.path == bundled()[DEFAULT_MODEL].resolve()
+        return self.checkpoint is not None and is_bundled(self.model, self.checkpoint)
 
     @property
     def _has_physics(self) -> bool:

@@ -19,7 +19,7 @@ from climdown.engine.workers import require_device
 from climdown.errors import InputError
 from climdown.grids.tiles import TILE, even_length
 from climdown.io.cf import free_name
-from climdown.io.checkpoints import Checkpoint, bundled
+from climdown.io.checkpoints import Checkpoint, is_bundled
 from climdown.io.static import Static, read_terrain
 from climdown.physics.showers import Showers
 from climdown.steps.ensembles import Ensemble
@@ -236,11 +236,7 @@ class Work:
         from climdown.steps.interpolate.estimating import Estimator
 
         # The bundled network's weights hardly change within an interval; one trained on a region's hours may know more.
-        once = (
-            self.step.revision > 1
-            and self.model is not None
-            and self.model.path in map(Path.resolve, bundled().values())
-        )
+        once = self.step.revision > 1 and self.model is not None and is_bundled(self.step.model, self.model)
         return Estimator(self.model, self.step.device, self.step.ensemble, once)
 
     def _chunks(self, one: Series, schedule: Schedule, members: bool) -> tuple[int, ...]:
