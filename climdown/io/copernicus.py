@@ -189,7 +189,7 @@ def _read(path: Path, square: Square) -> tuple[Grid, np.ndarray]:
                 raise _UnusableError("does not lie where its name says")
             heights = raster.read(1, out_dtype="f4", masked=True).filled(np.nan)
             heights = heights * np.float32(raster.scales[0]) + np.float32(raster.offsets[0])
-    except rasterio.errors.RasterioError:
+    except (rasterio.errors.RasterioError, rasterio.errors.RasterioIOError):  # unrelated before rasterio 1.4
         raise _UnusableError("is cut short or is no GeoTIFF") from None
     heights[~(np.abs(heights) < 12_000)] = np.nan  # the mark of a void is not always declared
     return Grid(Axis.of_edges("lat", y, None), Axis.of_edges("lon", x, None), Geographic(), angular=True), heights
