@@ -89,6 +89,10 @@ def _new_parts(start: Checkpoint, config: dict[str, Any]) -> tuple[str, ...]:
         raise InputError(f"{start.name} has predictors, so `{changed[0]}` cannot change; keep it, or use --init none")
     old, new = (settings.get("specialist_sizes") or {} for settings in (before, config))
     resized = [f"specialists.{name}." for name in config.get("specialists", ()) if old.get(name) != new.get(name)]
+    if "fourier_layers" in before and "families" in before:
+        shared = [name for name in config.get("specialists", ()) if "fourier_layers" not in old.get(name, ())]
+        added = range(before["fourier_layers"], int(config["fourier_layers"]))
+        resized += [f"{own}fourier.{i}." for own in ("", *(f"specialists.{name}." for name in shared)) for i in added]
     return (*resized, "relief.") if "relief" in changed else tuple(resized)
 
 

@@ -29,7 +29,8 @@ STAGES = {
     "4-relief": HERE / "4-relief.safetensors",
     "5-slim": HERE / "5-slim.safetensors",
     "6-balance": WEIGHTS / "retired-4" / "dfno.safetensors",
-    "7-terrain": WEIGHTS / "dfno.safetensors",
+    "7-terrain": WEIGHTS / "retired-5" / "dfno.safetensors",
+    "8-prune": WEIGHTS / "dfno.safetensors",
 }
 STATIC = "era5_orography_global.nc", "era5_lsm_global.nc"
 
@@ -42,7 +43,7 @@ def build(data: Path, folder: Path, first: int = 1, steps: int | None = None) ->
     for name, stored in list(STAGES.items())[first - 1 :]:
         last = name == max(STAGES)
         output = folder / f"{'dfno' if last else name}.safetensors"
-        static = [] if last else [str(spatial / file) for file in STATIC]
+        static = [] if name == "7-terrain" else [str(spatial / file) for file in STATIC]
         recipe = read_recipe(HERE / f"{name}.toml", {"fine": [str(spatial), str(hourly)], "static": static})
         init, teacher = (path and rebuilt.get(Path(path).resolve(), path) for path in (recipe.init, recipe.teacher))
         recipe = replace(recipe, init=init, teacher=teacher, steps=min(recipe.steps, steps or recipe.steps))

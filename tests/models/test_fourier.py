@@ -23,4 +23,4 @@ def test_low_modes_pass_and_high_ones_do_not():
 
 def test_the_shipped_model_has_trained_fourier_layers():
     tensors = find_checkpoint("dfno").tensors()
-    assert abs(tensors["fourier.0.up"]).mean() > 0.02 and abs(tensors["fourier.1.spectral"]).mean() > 0.02
+    assert abs(tensors["fourier.0.up"]).mean() > 0.02 and abs(tensors["fourier.0.spectral"]).mean() > 0.02

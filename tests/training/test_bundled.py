@@ -40,14 +40,15 @@ def test_the_last_stages_are_rebuilt_one_from_another(build, tmp_path, capsys):
     ground = weather((32, 64))
     for name, ds in {
         "hourly/train/era5_arabia_1": dataset(time=range(8), t2m=(280 - ground + weather((8, 32, 64), 1), KELVIN)),
+        "spatial/train/era5_msl_1": dataset(time=range(8), msl=(1e5 + 99 * weather((8, 32, 64), 2), {"units": "Pa"})),
         "spatial/train/era5_orography_global": dataset(orog=(500 + 100 * ground, {"units": "m"})),
         "spatial/train/era5_lsm_global": dataset(lsm=(np.ones_like(ground), {"units": "1"})),
     }.items():
         ds.to_netcdf(tmp_path / f"{name}.nc")
     result = find_checkpoint(build.build(tmp_path, tmp_path / "out", first=6, steps=1))
-    assert result.header.training["init"]["sha256"] == find_checkpoint(tmp_path / "out/6-balance.safetensors").checksum
-    assert result.header.config == find_checkpoint(build.STAGES["7-terrain"]).header.config
-    assert result.header.terrain_edition == 3 and capsys.readouterr().out.count("validation") == 2
+    assert result.header.training["init"]["sha256"] == find_checkpoint(tmp_path / "out/7-terrain.safetensors").checksum
+    assert result.header.config == find_checkpoint(build.STAGES["8-prune"]).header.config
+    assert result.header.terrain_edition == 3 and capsys.readouterr().out.count("validation") == 3
     build.build(tmp_path, tmp_path / "out", first=6, steps=1)
     assert not capsys.readouterr().out  # nothing is trained twice
 

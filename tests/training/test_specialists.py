@@ -43,6 +43,12 @@ def test_a_resized_specialist_starts_afresh_and_the_rest_carry_over(cli):
         np.testing.assert_array_equal(after[name], before[name])
 
 
+def test_a_recipe_may_still_ask_for_two_fourier_layers(cli):
+    Path("r.toml").write_text(f"{QUICK}network.fourier_layers = 2")
+    cli("train fine.nc --recipe r.toml -o two.safetensors")
+    assert {"fourier.1.up", "specialists.pressure.fourier.1.up"} <= find_checkpoint("two.safetensors").tensors().keys()
+
+
 def test_pruning_drops_the_hidden_channels_that_count_least(cli):
     start = find_checkpoint("dfno")
     tensors = {name: weights.copy() for name, weights in start.tensors().items()}
