@@ -112,6 +112,11 @@ class Described:
         """Its gridded variables, by name."""
         return self._selected[1]
 
+    @property
+    def quantities(self) -> dict[str, Quantity]:
+        """What its fields are: `known` for another cut or form of it, which then need not look at their values."""
+        return {name: field.quantity for name, field in self.fields.items()}
+
     def select(self, **changes: Any) -> Described:
         """Another cut of the same source; the keywords are those of `Selection`."""
         selection = replace(self.selection, **changes)

@@ -173,12 +173,13 @@ def parts_kernel(weights: np.ndarray, device: torch.device) -> Tensor:
 
 def resplit(cells: Tensor, old: Factor, new: Factor) -> Tensor:
     """(..., parts) at a larger factor, smooth within each cell."""
-    down, along = (_resplitting(*pair, cells.device) for pair in zip(old, new, strict=True))
+    down, along = (resplit_weights(*pair, cells.device) for pair in zip(old, new, strict=True))
     return (down.T @ (cells.unflatten(-1, old) @ along)).flatten(-2)
 
 
 @constant
-def _resplitting(old: int, new: int, device: torch.device) -> Tensor:
+def resplit_weights(old: int, new: int, device: torch.device) -> Tensor:
+    """`splines.resplitting` on that device."""
     return torch.tensor(resplitting(old, new), dtype=torch.float32, device=device)
 
 

@@ -102,9 +102,7 @@ def _increments(data: Described, fields: Mapping[str, Field]) -> Described:
             methods = str(variable.attrs.get("cell_methods", ""))
             variable.attrs["cell_methods"] = with_timing(methods, dim, [dim], _own_timing(field))
             variables[variable.attrs[LENGTH]] = interval_lengths(name, dim, hours)
-    known = {name: field.quantity for name, field in data.fields.items()} | dict.fromkeys(
-        shares, Quantity(Kind.CATEGORY)
-    )
+    known = data.quantities | dict.fromkeys(shares, Quantity(Kind.CATEGORY))
     selected = data.selection.variables and [*data.selection.variables, *shares]
     return replace(data, source=data.source.assign(variables | shares), known=known).select(variables=selected)
 

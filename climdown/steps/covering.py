@@ -78,7 +78,7 @@ def restated(data: Described, variables: Mapping[str, xr.Variable], coverings: M
         data,
         source=with_coverings(data.source.assign(variables), coverings, others),
         selection=replace(data.selection, kinds=kinds),
-        known={name: field.quantity for name, field in data.fields.items()},
+        known=data.quantities,
     )
 
 

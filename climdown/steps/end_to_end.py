@@ -58,9 +58,8 @@ def verify_chain(output: xr.Dataset, data: Described, records: Sequence[Record])
         expected = table.ds.assign({name: own.expected() for name, own in gathered.items()})
     else:
         expected = data.ds
-    known = {name: field.quantity for name, field in data.fields.items()}
     kinds = {name: of_space(words) for name, words in data.selection.kinds.items() if name in expected}
-    given = Described(expected, Selection(bbox=bbox, kinds=kinds), known, data.revision)
+    given = Described(expected, Selection(bbox=bbox, kinds=kinds), data.quantities, data.revision)
 
     output = output.copy()
     for variable in output.variables.values():

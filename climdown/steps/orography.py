@@ -228,7 +228,7 @@ def find_orography(
     def tells(name: str, variable: xr.Variable) -> bool:
         return may_be_height(name, variable) or identify(name, variable) in (*_WITNESSES, Physical.OROGRAPHY)
 
-    whole = replace(data.select(time=None), known={name: field.quantity for name, field in data.fields.items()})
+    whole = replace(data.select(time=None), known=data.quantities)
     whole = whole if data.selection.time else data
     order = list(data.source.variables)
     candidates = sorted((whole.fields | unselected(whole, tells)).values(), key=lambda f: order.index(f.name))

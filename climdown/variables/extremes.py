@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import xarray as xr
@@ -29,19 +29,6 @@ class Ordered(NamedTuple):
         """Each extreme that is held to another variable: its name, that anchor, and 1 for above or -1 for below."""
         anchor = str(self.middle or self.low)
         return [(name, anchor, sign) for name, sign in ((self.high, 1), (self.low, -1)) if name and name != anchor]
-
-
-Group = tuple[tuple[str, ...], Ordered | None]
-
-
-def joint_groups(orders: Sequence[Ordered]) -> list[Group]:
-    """The variables that must be refined together, each with their order."""
-    return [(tuple(filter(None, order)), order) for order in orders]
-
-
-def single_groups(names: Iterable[str], orders: Sequence[Ordered]) -> list[Group]:
-    """The variables that are in none of `orders`, one by one."""
-    return [((name,), None) for name in names if not any(name in order for order in orders)]
 
 
 def find_ordered(variables: Mapping[str, xr.Variable]) -> list[Ordered]:

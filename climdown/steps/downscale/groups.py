@@ -74,7 +74,7 @@ class Group:
                 state = {key: plane[:, *patch.core] for key, plane in state.items()}
                 own = self.moved_means(surface, own, state, patch.model[0][patch.core], *patch.relief)
             coarse |= own
-        coarse = self._ordered(coarse) if true_height else coarse
+        coarse = self.ordered(coarse) if true_height else coarse
         return Moved(
             {name: fine[name] for name in self.movable}, {name: coarse[name] for name in self.movable}, pressure
         )
@@ -88,7 +88,7 @@ class Group:
             state = {key: plane[:, *core] for key, plane in surface.state(given, model[0], model[1], False).items()}
             own = {name: given[name][:, *core] for name in surface.names}
             coarse |= self.moved_means(surface, own, state, model[0][core], *relief)
-        return self._ordered(coarse)
+        return self.ordered(coarse)
 
     def moved_means(
         self, surface: Surface, values: Arrays, state: Arrays, model: np.ndarray, mean: np.ndarray, spread: np.ndarray
@@ -115,8 +115,8 @@ class Group:
         for surface in self.surfaces:
             yield from surface.ceilings(values, pressure)
 
-    def _ordered(self, values: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-        """Extremes have lapse rates of their own, so moving them could make them cross."""
+    def ordered(self, values: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """With extremes that cross cut back, in place. Their own lapse rates, or remapping, can make them cross."""
         for name, anchor, sign in (outer for order in self.orders for outer in order.outer()):
             if name in values and anchor in values:
                 values[name] = np.where(sign * (values[name] - values[anchor]) < 0, values[anchor], values[name])

@@ -73,17 +73,20 @@ def _turned_from(data: Described, target: Grid) -> Described | None:
     opposite = round((west + east) / 2 - 180)
     if reach > 170 or all(abs((grid.x.edges[0] - opposite) % 360 - 180) > reach for grid in grids):
         return None
-    known = {name: field.quantity for name, field in data.fields.items()}
-    return replace(data.select(bbox=(opposite, -90, opposite + 360, 90)), known=known)
+    return _uncut(data, opposite)
+
+
+def _uncut(data: Described, west: float | None) -> Described:
+    """All of the input's cells, beginning at that longitude if one is given."""
+    return replace(data.select(bbox=None if west is None else (west, -90, west + 360, 90)), known=data.quantities)
 
 
 def _around(data: Described) -> tuple[Described, dict[Grid, tuple[Grid, slice, slice]]] | None:
     """The uncut input, and where each cut grid lies in it. A global one is turned so that its seam misses the box."""
     assert data.selection.bbox
-    known = {name: field.quantity for name, field in data.fields.items()}
     west = data.selection.bbox[0]
     for start, clear in ((None, _NEAR_SEAM), (-180, _NEAR_SEAM), (0, _NEAR_SEAM), (None, 0), (west, 0)):
-        whole = replace(data.select(bbox=None if start is None else (start, -90, start + 360, 90)), known=known)
+        whole = _uncut(data, start)
         pairs = {field.grid: whole.fields[name].grid for name, field in data.fields.items()}
         places = {cut: _place(cut, grid, clear) for cut, grid in pairs.items()}
         if found := {cut: (pairs[cut], *place) for cut, place in places.items() if place and all(places.values())}:

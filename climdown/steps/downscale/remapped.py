@@ -54,8 +54,7 @@ class Remapped:
             given |= {name: nested.grid.turned(own).astype("f8") for name, own in moved.coarse.items()}
             values |= {name: self._corrected(fields[name], own, given[name]) for name, own in moved.fine.items()}
             pressure = moved.pressure
-        for name, anchor, sign in (outer for order in group.orders for outer in order.outer()):
-            values[name] = np.where(sign * (values[name] - values[anchor]) < 0, values[anchor], values[name])
+        values = group.ordered(values)
         for name, limit in group.ceilings(values, pressure):
             if (values[name] > limit).any():
                 values[name] = self._corrected(fields[name], values[name], given[name], limit)

@@ -19,7 +19,7 @@ from climdown.models import predictors
 from climdown.models.constraints import cell_mean, multiplicative
 from climdown.models.devices import to_device
 from climdown.models.dfno import SPREAD_FACTOR, finest_scale
-from climdown.models.splines import SPLINE_REACH, Factor, resplitting
+from climdown.models.splines import SPLINE_REACH, Factor
 from climdown.steps.downscale.operators import Tile, plain_detail
 from climdown.steps.ensembles import Ensemble
 from climdown.variables.calendars import HOUR
@@ -133,7 +133,7 @@ def _finer(cells: Tensor, old: Factor, new: Factor) -> Tensor:
     """(layers, rows, columns, parts) at a larger factor, by a spline that runs on through each cell's neighbours."""
     field = predictors.join_cells(cells, old)
     for before, after in zip(old, new, strict=True):
-        weights = field.new_tensor(resplitting(3 * before, 3 * after)[:, after : 2 * after])
+        weights = predictors.resplit_weights(3 * before, 3 * after, field.device)[:, after : 2 * after]
         field = (F.pad(field.mT, (before, before), "replicate").unfold(-1, 3 * before, before) @ weights).flatten(-2)
     return predictors.split_cells(field, new)
 

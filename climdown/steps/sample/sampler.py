@@ -182,10 +182,7 @@ class Sampler:
             values[name] = self._bounded(name, stencil.borrowed(own, window, gaps[name]), stencil, window)
         for surface in self.group.surfaces if self.orography else ():
             values |= self._moved(surface, box, stencil, windows, values, gaps[surface.names[0]])
-        for order in self.group.orders:
-            for name, anchor, sign in order.outer():
-                crossed = sign * (values[name] - values[anchor]) < 0
-                values[name] = np.where(crossed, values[anchor], values[name])
+        values = self.group.ordered(values)
         for name, limit in self.group.ceilings(values, values.get(PRESSURE)):
             values[name] = np.where(values[name] > limit, limit, values[name])
         return {name: values[name] for name in self.group.names}
